@@ -1,0 +1,1 @@
+"""One ray model on several back ends, behind one differentiable operator."""

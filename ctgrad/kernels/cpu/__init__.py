@@ -1,0 +1,67 @@
+"""The tuned CPU back end: Numba kernels over threads, SIMD lanes and the scan's symmetry."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import BackendError
+from ctgrad.kernels.cpu.lanes import Pass, choose, passes
+from ctgrad.kernels.cpu.pixels import smear
+from ctgrad.kernels.cpu.planar import Planar
+from ctgrad.kernels.cpu.spatial import Spatial
+from ctgrad.kernels.layout import Layout
+from ctgrad.kernels.reference import Kernels
+from ctgrad.kernels.symmetry import Lanes, find_lanes
+
+
+class CpuKernels(Kernels):
+    """Plans the lanes for each batch size once, and runs the sweeps."""
+
+    def __init__(self, vectors: Tensor, layout: Layout, device: torch.device) -> None:
+        super().__init__(vectors, layout, device)
+        if device.type != "cpu":
+            raise BackendError(
+                f"The cpu back end cannot take tensors on {device}. Use backend=auto."
+            )
+        self._covers: dict[torch.dtype, list[Lanes]] = {}
+        self._sweepers: dict[bytes, Planar | Spatial] = {}
+        self._plans: dict[tuple[torch.dtype, int], tuple[Planar | Spatial, list[Pass]]] = {}
+
+    def project(self, image: Tensor) -> Tensor:
+        sweeper, sweeps = self._plan(image)
+        make = image.new_empty if isinstance(sweeper, Planar) else image.new_zeros
+        sinogram = make((len(image), *self.layout.sinogram))
+        for sweep in sweeps:
+            sweeper.project(image, sinogram, sweep)
+        return sinogram
+
+    def project_transpose(self, sinogram: Tensor) -> Tensor:
+        sweeper, sweeps = self._plan(sinogram)
+        image = sinogram.new_empty(len(sinogram), *self.layout.grid.shape)
+        image.numpy().fill(0)  # torch would wake its own threads, which then spin beside ours
+        for sweep in sweeps:
+            sweeper.transpose(sinogram, image, sweep)
+        return image
+
+    def backproject(self, sinogram: Tensor) -> Tensor:
+        return smear(self.vectors, self.layout, sinogram, transpose=False)
+
+    def backproject_transpose(self, image: Tensor) -> Tensor:
+        return smear(self.vectors, self.layout, image, transpose=True)
+
+    def _plan(self, batch: Tensor) -> tuple[Planar | Spatial, list[Pass]]:
+        key, layout = (batch.dtype, len(batch)), self.layout
+        if key not in self._plans:
+            if batch.dtype not in self._covers:
+                self._covers[batch.dtype] = find_lanes(self.vectors, layout, batch.dtype)
+            samples = math.prod(layout.detector) * max(layout.grid.shape)
+            index, lanes = choose(self._covers[batch.dtype], len(batch), samples, layout.grid.size)
+            cover = self._covers[batch.dtype][index]
+            views = cover.views.tobytes()
+            if views not in self._sweepers:
+                kind = Planar if layout.grid.ndim == 2 else Spatial
+                self._sweepers[views] = kind(self.vectors[cover.views], layout)
+            sweeps = list(passes(cover, lanes, len(batch), layout.sinogram))
+            self._plans[key] = self._sweepers[views], sweeps
+        return self._plans[key]

@@ -1,0 +1,97 @@
+"""Fill the SIMD lanes: with batch items, with turned copies of one image, or with both."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctgrad.kernels.cpu.simd import kernel
+from ctgrad.kernels.symmetry import Lanes, moved_strides
+
+# The time that a sample takes in so many lanes, and that copying one number takes, in one unit.
+_SAMPLE_COST = {1: 1.0, 2: 1.1, 4: 1.4, 8: 2.0}
+_COPY_COST = 3.0
+
+
+class Pass(NamedTuple):
+    """One sweep over the rays, and what each of its lanes holds."""
+
+    items: np.ndarray  # (lanes,): the batch item, or −1 for an empty lane
+    moves: np.ndarray  # (lanes, ndim, ndim)
+    starts: np.ndarray  # (views, lanes): where the view's first bin lies in the flat sinogram
+    steps: np.ndarray  # (views, lanes): 1, −1 where the bins run backwards, 0 for nothing
+
+    @property
+    def lanes(self) -> tuple[int, ...]:
+        """The number of lanes in the form that the SIMD kernels take."""
+        return (0,) * len(self.items)
+
+    def reading(self, shape: tuple[int, ...]) -> np.ndarray:
+        """For each lane, the offset and the steps that walk its image in the flat batch."""
+        strides = np.array([math.prod(shape[axis + 1 :]) for axis in range(len(shape))])
+        walks = np.stack([moved_strides(move, shape, strides) for move in self.moves])
+        walks[:, 0] += np.maximum(self.items, 0) * math.prod(shape)
+        return walks
+
+
+def choose(covers: list[Lanes], batch: int, samples: int, pixels: int) -> tuple[int, int]:
+    """The cheapest cover, by its index, and number of lanes. `samples` are those of one view."""
+
+    def cost(option: tuple[int, int]) -> float:
+        cover, lanes = covers[option[0]], option[1]
+        sweep = len(cover.views) * samples * _SAMPLE_COST[lanes] + pixels * lanes * _COPY_COST
+        return math.ceil(batch / (lanes // len(cover.moves))) * sweep
+
+    options = [
+        (i, n) for i, each in enumerate(covers) for n in _SAMPLE_COST if n >= len(each.moves)
+    ]
+    return min(options, key=cost)
+
+
+def passes(cover: Lanes, lanes: int, batch: int, sinogram: tuple[int, ...]) -> Iterator[Pass]:
+    """Deal the batch out to as many passes as it takes."""
+    group, each = len(cover.moves), math.prod(sinogram[1:])
+    copies = lanes // group
+    for first in range(0, batch, copies):
+        items = np.repeat(np.arange(first, first + copies), group)
+        targets, backwards = np.tile(cover.targets, copies), np.tile(cover.reversed, copies)
+        starts = (items * sinogram[0] + targets) * each + backwards * (sinogram[-1] - 1)
+        steps = np.where(backwards, -1, 1) * ((targets >= 0) & (items < batch))
+        filled = np.where(items < batch, items, -1)
+        yield Pass(filled, np.tile(cover.moves, (copies, 1, 1)), starts, steps)
+
+
+def flat(tensor: Tensor) -> np.ndarray:
+    """The tensor's own memory as a flat array."""
+    return tensor.view(-1).numpy()
+
+
+def aligned(size: int, like: Tensor) -> np.ndarray:
+    """Uninitialised memory that starts on a cache line, which NumPy does not promise."""
+    return torch.empty(size, dtype=like.dtype).numpy()
+
+
+@kernel
+def clear(cells: np.ndarray) -> None:
+    for i in range(len(cells)):  # compiles far more quickly than a slice assignment
+        cells[i] = 0
+
+
+@kernel
+def interleave(
+    cells: np.ndarray, images: np.ndarray, walks: np.ndarray, outer: tuple[int, int, int],
+    axis: int, count: int,
+) -> None:  # fmt: skip
+    """Copy a line of `count` pixels along `axis` from every lane's image into `cells`.
+
+    The line starts at the index `outer`, padded with zeros at its end if images have two axes.
+    """
+    for lane in range(len(walks)):
+        start, step = walks[lane, 0], walks[lane, axis + 1]
+        for k in range(walks.shape[1] - 1):
+            start += outer[k] * walks[lane, k + 1]
+        for i in range(count):
+            cells[np.uint64(i * len(walks) + lane)] = images[np.uint64(start + i * step)]

@@ -1,0 +1,140 @@
+"""FBP's pixel-driven backprojection on the CPU, and its transpose, in 2D and 3D.
+
+A line of pixels takes two loops for each view. The first finds where they fall on the detector and
+compiles to vector code; the second reads the detector there, for every image of the batch.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctgrad.kernels.cpu.lanes import clear
+from ctgrad.kernels.cpu.simd import kernel
+from ctgrad.kernels.cpu.threads import portion, share
+from ctgrad.kernels.layout import Layout
+
+Array = np.ndarray
+
+
+def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> Tensor:
+    """Backproject a batch of sinograms or, with `transpose`, carry images to the detector."""
+    matrices, arc_step = layout.index_matrices(vectors)
+    shape, views, ndim = layout.grid.shape, len(vectors), layout.grid.ndim
+    if ndim == 2:  # a volume of one slice, seen by a detector of one row
+        matrices = torch.nn.functional.pad(matrices, (1, 0, 0, 1))
+    padded = [size + 3 for size in layout.detector]  # zeros: one before and two after
+    inner = (..., *(slice(1, -2),) * (ndim - 1))
+    sinogram = source.new_zeros(len(source), views, *padded)
+    image = source if transpose else source.new_zeros(len(source), *shape)
+    if not transpose:
+        sinogram[inner] = source
+    lines = image.view(len(source), -1, shape[-1]).numpy()
+    arc_step = arc_step * (layout.kind == "curved")
+    arrays = lines, sinogram.flatten(2).numpy(), matrices.contiguous().numpy(), arc_step.numpy()
+    run = functools.partial(_smear, *arrays, shape[-2], (1, *layout.detector)[-2:], ndim, transpose)
+    count = lines.shape[1]
+    if transpose:
+        share(lambda first, last: run((0, count), (first, last)), views, portion(views))
+        return sinogram[inner].contiguous()
+    share(lambda first, last: run((first, last), (0, views)), count, min(32, portion(count)))
+    return image
+
+
+@kernel
+def _atan(opposite: float, adjacent: float, radius: float) -> float:
+    """The angle, by two halvings and a series: unlike `atan2`, this compiles to vector code."""
+    t = opposite / (adjacent + radius)
+    t = t / (1 + np.sqrt(1 + t * t))
+    s = t * t
+    tail = 1 / 9 - s * (1 / 11 - s * (1 / 13 - s * (1 / 15 - s * (1 / 17 - s / 19))))
+    return 4 * t * (1 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * tail))))
+
+
+@kernel
+def _locate(
+    line: Array, arc_step: float, detector: tuple[int, int], ndim: int, cell: Array, shares: Array
+) -> None:
+    """Where a line of pixels falls. `line` holds (w, w b, w r) at its start, and their steps."""
+    real = shares.dtype.type
+    across, up, weight = shares[0], shares[1], shares[2]
+    depth0, side0, height0 = real(line[0, 0]), real(line[1, 0]), real(line[2, 0])
+    depth1, side1, height1 = real(line[0, 1]), real(line[1, 1]), real(line[2, 1])
+    if arc_step:
+        for i in range(len(cell)):
+            depth, side = line[0, 0] + i * line[0, 1], (line[1, 0] + i * line[1, 1]) * arc_step
+            weight[i] = 1 / (depth * depth + side * side)
+            across[i] = _atan(side, depth, np.sqrt(depth * depth + side * side)) / arc_step
+    else:
+        for i in range(len(cell)):
+            x = real(np.int32(i))
+            inverse = real(1) / (depth0 + x * depth1)
+            weight[i], across[i] = inverse * inverse, (side0 + x * side1) * inverse
+            up[i] = (height0 + x * height1) * inverse
+    clear(cell)
+    _split(across, detector[1], 1, cell)
+    if ndim == 3:
+        _split(up, detector[0], detector[1] + 3, cell)
+
+
+@kernel
+def _split(offsets: Array, size: int, stride: int, cell: Array) -> None:
+    """Turn offsets from the middle of the detector into fractions, and add their whole parts."""
+    real = offsets.dtype.type
+    middle, end, step = real((size + 1) / 2), real(size + 1), np.int32(stride)
+    for i in range(len(cell)):
+        position = offsets[i] + middle
+        position = position if position > 0 else real(0)
+        position = position if position < end else end
+        whole = np.int32(position)
+        offsets[i] = position - real(whole)
+        cell[i] += np.int32(whole * step)
+
+
+@kernel
+def _smear(
+    image: Array, sinogram: Array, matrices: Array, arc_step: Array, height: int,
+    detector: tuple[int, int], ndim: int, transpose: bool,
+    lines: tuple[int, int], views: tuple[int, int],
+) -> None:  # fmt: skip
+    width, one, below = image.shape[2], np.uint32(1), np.uint32(detector[1] + 3)
+    cell, shares, line = (
+        np.zeros(width, np.uint32),
+        np.zeros((3, width), image.dtype),
+        np.zeros((3, 2)),
+    )
+    across, up, weight = shares[0], shares[1], shares[2]
+    for view in range(views[0], views[1]):
+        for index in range(lines[0], lines[1]):
+            for k in range(3):
+                row = matrices[view, k]
+                line[k, 0] = row[0] * (index // height) + row[1] * (index % height) + row[3]
+                line[k, 1] = row[2]
+            _locate(line, arc_step[view], detector, ndim, cell, shares)
+            for item in range(len(image)):
+                pixels, bins = image[item, index], sinogram[item, view]
+                if transpose:
+                    for i in range(width):
+                        at, value = cell[i], pixels[i] * weight[i]
+                        if ndim == 3:
+                            _deposit(bins, at + below, across[i], value * up[i])
+                            value -= value * up[i]
+                        _deposit(bins, at, across[i], value)
+                elif ndim == 2:
+                    for i in range(width):
+                        near = bins[cell[i]]
+                        pixels[i] += weight[i] * (near + across[i] * (bins[cell[i] + one] - near))
+                else:
+                    for i in range(width):
+                        at = cell[i]
+                        low = bins[at] + across[i] * (bins[at + one] - bins[at])
+                        high = bins[at + below]
+                        high += across[i] * (bins[at + below + one] - high)
+                        pixels[i] += weight[i] * (low + up[i] * (high - low))
+
+
+@kernel
+def _deposit(bins: Array, at: int, fraction: float, value: float) -> None:
+    bins[at] += value - value * fraction
+    bins[at + np.uint32(1)] += value * fraction

@@ -1,0 +1,227 @@
+"""The innermost loops, written as LLVM vector code that lowers to any CPU's own instructions.
+
+A pixel is a cell of `lanes` numbers, one from each image that shares the ray. Two neighbouring
+cells are adjacent in memory, so a sample is a plain vector load and a multiply-add: no gather.
+Positions are fixed-point integers, whose high bits are the cell and whose low bits the weight.
+
+`lanes` arguments are tuples, of which only the length counts: it is part of their type, so Numba
+compiles and caches one kernel for each length.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+FRACTION = 44  # bits after the point in the positions that callers pass
+BAND = 16  # slabs that one call of a band kernel crosses
+
+kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "nsz", "arcp"})
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+class _Emitter:
+    """Vector instructions for one element type and one number of lanes."""
+
+    def __init__(self, context: Any, builder: ir.IRBuilder, array: Any, lanes: Any) -> None:
+        self.context, self.builder, self.array, self.lanes = context, builder, array, lanes.count
+        self.real = context.get_value_type(array.dtype)
+        self.bits = array.dtype.bitwidth
+        self.word = ir.IntType(self.bits)
+        self.point = 32 if self.bits == 32 else FRACTION
+        self.unit = 2.0 ** (1 - self.bits)  # what turns `fractions` into numbers from 0 to 1
+
+    def data(self, array: Any, offset: Any = None) -> Any:
+        pointer = self.context.make_array(self.array)(self.context, self.builder, array).data
+        return pointer if offset is None else self.builder.gep(pointer, [offset])
+
+    def _typed(self, pointer: Any, width: int) -> Any:
+        return self.builder.bitcast(pointer, ir.VectorType(self.real, width).as_pointer())
+
+    def load(self, pointer: Any, width: int) -> Any:
+        return self.builder.load(self._typed(pointer, width), align=self.bits // 8)
+
+    def add_to(self, pointer: Any, first: Any, second: Any) -> None:
+        """`*pointer += first * second`."""
+        total = self.fma(first, second, self.load(pointer, first.type.count))
+        self.builder.store(total, self._typed(pointer, first.type.count), align=self.bits // 8)
+
+    def fma(self, first: Any, second: Any, third: Any) -> Any:
+        product = self.builder.fmul(first, second, flags=["contract"])
+        return self.builder.fadd(product, third, flags=["contract"])
+
+    def pick(self, first: Any, second: Any, indices: Any) -> Any:
+        mask = ir.Constant(ir.VectorType(_INT32, len(indices)), list(indices))
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def splat(self, value: Any, width: int) -> Any:
+        one = ir.Constant(ir.VectorType(value.type, 1), ir.Undefined)
+        one = self.builder.insert_element(one, value, _INT32(0))
+        return self.pick(one, one, [0] * width)
+
+    def constant(self, value: float, width: int) -> Any:
+        return ir.Constant(ir.VectorType(self.real, width), [value] * width)
+
+    def shorten(self, position: Any) -> Any:
+        """A caller's position, with as many bits after the point as this element type uses."""
+        return self.builder.ashr(position, _INT64(FRACTION - self.point))
+
+    def cell(self, position: Any, width: int) -> Any:
+        return self.builder.mul(self.builder.ashr(position, _INT64(self.point)), _INT64(width))
+
+    def low(self, position: Any, width: int) -> Any:
+        """The bits after the point, filling a word, so that sums wrap as fractions do."""
+        if self.bits == 32:
+            return self.splat(self.builder.trunc(position, _INT32), width)
+        return self.splat(self.builder.shl(position, _INT64(64 - self.point)), width)
+
+    def fractions(self, words: Any) -> Any:
+        halved = self.builder.lshr(words, ir.Constant(words.type, [1] * words.type.count))
+        return self.builder.sitofp(halved, ir.VectorType(self.real, words.type.count))
+
+    def pair(self, position: Any, step: Any) -> tuple[Any, Any]:
+        """Words whose `fractions` weigh a cell and the next one, and their change with a step."""
+        builder, halves = self.builder, range(2 * self.lanes)
+        here, change = self.low(position, self.lanes), self.low(step, self.lanes)
+        return self.pick(builder.not_(here), here, halves), self.pick(
+            builder.neg(change), change, halves
+        )
+
+    def values(self, pointer: Any, scale: float) -> Any:
+        """One cell, scaled, twice over."""
+        cell = self.builder.fmul(self.load(pointer, self.lanes), self.constant(scale, self.lanes))
+        return self.pick(cell, cell, range(2 * self.lanes))
+
+    def fold(self, pointer: Any, total: Any, scale: float) -> None:
+        """Add the two halves of `total`, scaled, to one cell."""
+        near = self.pick(total, total, range(self.lanes))
+        far = self.pick(total, total, range(self.lanes, 2 * self.lanes))
+        self.add_to(pointer, self.builder.fadd(near, far), self.constant(scale, self.lanes))
+
+    def band(self, cells: Any, position: Any, step: Any, width: int) -> Any:
+        """Yield the address and the weights of each sample in a band."""
+        position, step = self.shorten(position), self.shorten(step)
+        wide = spread_width(self.lanes, self.bits // 8) == self.lanes
+        for weights in (self._tabled if wide else self._counted)(position, step):
+            yield self.builder.gep(cells, [self.cell(position, width)]), weights
+            position = self.builder.add(position, step)
+
+    def _counted(self, position: Any, step: Any) -> Any:
+        words, change = self.pair(position, step)
+        for _ in range(BAND):
+            yield self.fractions(words)
+            words = self.builder.add(words, change)
+
+    def _tabled(self, position: Any, step: Any) -> Any:
+        """The same weights, made at once and read back one by one: quicker for wide cells."""
+        builder = self.builder
+        ramp = ir.Constant(ir.VectorType(self.word, BAND), list(range(BAND)))
+        words = builder.add(self.low(position, BAND), builder.mul(self.low(step, BAND), ramp))
+        far = self.fractions(words)
+        near = builder.fsub(self.constant(1 / self.unit, BAND), far)
+        table = cgutils.alloca_once_value(builder, self.pick(near, far, range(2 * BAND)))
+        # An empty barrier: without it LLVM turns the broadcasts from memory into slower shuffles.
+        builder.asm(ir.FunctionType(ir.VoidType(), [table.type]), "", "r,~{memory}", [table], True)
+        entries = builder.bitcast(table, self.real.as_pointer())
+        for k in range(BAND):
+            both = (builder.load(builder.gep(entries, [_INT64(at)])) for at in (k, k + BAND))
+            near, far = (self.splat(weight, self.lanes) for weight in both)
+            yield self.pick(near, far, range(2 * self.lanes))
+
+    def walk(self, cells: Any, ray: Any) -> Any:
+        """Yield, inside a loop over a 3D ray's samples, their two addresses and their weights."""
+        builder, width = self.builder, 2 * self.lanes
+        count, pitch, across, across_step, rise, up, up_step = cgutils.unpack_tuple(builder, ray)
+        starts = [self.shorten(across), self.shorten(up)]
+        steps = [self.shorten(across_step), self.shorten(up_step)]
+        words, change = self.pair(starts[0], steps[0])
+        starts += [words, self.low(starts[1], width)]
+        steps += [change, self.low(steps[1], width)]
+        slots = [cgutils.alloca_once_value(builder, start) for start in starts]
+        pitch, stride = (builder.mul(each, _INT64(self.lanes)) for each in (pitch, rise))
+        with cgutils.for_range(builder, count) as loop:
+            now = [builder.load(slot) for slot in slots]
+            offset = builder.mul(self.cell(now[1], 1), stride)
+            offset = builder.add(offset, builder.mul(loop.index, pitch))
+            lower = builder.gep(cells, [builder.add(self.cell(now[0], self.lanes), offset)])
+            height = builder.fmul(self.fractions(now[3]), self.constant(self.unit, width))
+            yield lower, builder.gep(lower, [stride]), self.fractions(now[2]), height
+            for slot, value, step in zip(slots, now, steps, strict=True):
+                builder.store(builder.add(value, step), slot)
+
+
+def spread_width(lanes: int, itemsize: int) -> int:
+    """The cell width that `band_spread` writes.
+
+    Narrow cells get a second half for what belongs to their neighbour. A store then never half
+    overlaps the next ray's load, which would stall the processor.
+    """
+    return lanes if lanes * itemsize >= 32 else 2 * lanes
+
+
+@intrinsic
+def band_sum(_: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, lanes: Any) -> Any:
+    """Add `BAND` samples of `cells`, from `position` in steps of `step`, to the cell `sums[at:]`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit, width = _Emitter(context, builder, cells, lanes), 2 * lanes.count
+        totals = [emit.constant(0.0, width)] * 2  # two chains hide the latency of a multiply-add
+        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], lanes.count):
+            totals = [totals[1], emit.fma(emit.load(pointer, width), weights, totals[0])]
+        emit.fold(emit.data(args[3], args[4]), builder.fadd(*totals), emit.unit)
+
+    return types.void(cells, types.int64, types.int64, sums, types.int64, lanes), generate
+
+
+@intrinsic
+def band_spread(
+    _: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, lanes: Any
+) -> Any:
+    """The transpose of `band_sum`, into cells of `spread_width`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit = _Emitter(context, builder, cells, lanes)
+        values = emit.values(emit.data(args[3], args[4]), emit.unit)
+        width = spread_width(lanes.count, emit.bits // 8)
+        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], width):
+            emit.add_to(pointer, values, weights)
+
+    return types.void(cells, types.int64, types.int64, sums, types.int64, lanes), generate
+
+
+@intrinsic
+def ray_sum(_: Any, cells: Any, first: Any, ray: Any, sums: Any, lanes: Any) -> Any:
+    """Add a 3D ray's bilinear samples of `cells[first:]` to the cell `sums`.
+
+    `ray` holds the number of samples and the stride between them, the position and step along the
+    contiguous axis, and the stride, position and step along the third axis. Strides are in cells.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit, width = _Emitter(context, builder, cells, lanes), 2 * lanes.count
+        total = cgutils.alloca_once_value(builder, emit.constant(0.0, width))
+        for lower, upper, weights, height in emit.walk(emit.data(args[0], args[1]), args[2]):
+            below = emit.load(lower, width)
+            value = emit.fma(builder.fsub(emit.load(upper, width), below), height, below)
+            builder.store(emit.fma(value, weights, builder.load(total)), total)
+        emit.fold(emit.data(args[3]), builder.load(total), emit.unit)
+
+    return types.void(cells, types.int64, ray, sums, lanes), generate
+
+
+@intrinsic
+def ray_spread(_: Any, cells: Any, first: Any, ray: Any, sums: Any, lanes: Any) -> Any:
+    """The transpose of `ray_sum`."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit = _Emitter(context, builder, cells, lanes)
+        values = emit.values(emit.data(args[3]), emit.unit)
+        for lower, upper, weights, height in emit.walk(emit.data(args[0], args[1]), args[2]):
+            shares = builder.fmul(values, weights)
+            emit.add_to(lower, shares, builder.fsub(emit.constant(1.0, 2 * lanes.count), height))
+            emit.add_to(upper, shares, height)
+
+    return types.void(cells, types.int64, ray, sums, lanes), generate

@@ -1,0 +1,70 @@
+"""The part of a scan's geometry that fixes shapes: everything but the per-view vectors."""
+
+import functools
+import itertools
+import json
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ctgrad.geometry.grid import Grid
+from ctgrad.geometry.rays import Kind, arc_step, projection_matrices, ray_frames
+
+# In 3D a ray steps along the axis where |direction| times this is largest. At exactly 45° the two
+# choices give different sums, so the bias keeps rounding from deciding between them.
+AXIS_BIAS = (1 - 2e-5, 1.0, 1 - 1e-5)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The kind of beam, the sinogram's shape, and the grid."""
+
+    kind: Kind
+    sinogram: tuple[int, ...]
+    grid: Grid
+
+    @property
+    def detector(self) -> tuple[int, ...]:
+        return self.sinogram[1:]
+
+    def encode(self) -> str:
+        """As text, which a `torch.library` operator can take as an argument."""
+        return json.dumps([self.kind, self.sinogram, self.grid.shape, self.grid.spacing])
+
+    @staticmethod
+    @functools.lru_cache(maxsize=1024)
+    def decode(text: str) -> "Layout":
+        kind, sinogram, shape, spacing = json.loads(text)
+        return Layout(kind, tuple(sinogram), Grid(shape, spacing))
+
+    def index_matrices(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """`projection_matrices` for points given as ([slice,] row, column, 1), and `arc_step`.
+
+        The indices start at 0, as an array's do. The arc step means nothing unless the detector
+        is curved.
+        """
+        frames = ray_frames(vectors, self.kind)
+        matrices, ndim = projection_matrices(frames, self.kind), self.grid.ndim
+        linear = matrices[..., :ndim] @ self.grid.to_world(torch.eye(ndim).to(vectors)).T
+        middle = (vectors.new_tensor(self.grid.shape) - 1) / 2
+        offset = matrices[..., ndim] - linear @ middle
+        return torch.cat([linear, offset[..., None]], -1), arc_step(frames)
+
+    def shadow(self, vectors: Tensor, first: int = 0, last: int | None = None) -> Tensor:
+        """The least and the greatest (bin[, row]) that the grid falls on: `(views, 2, ndim − 1)`.
+
+        They are counted from the middle of the detector, and infinite where part of the grid lies
+        behind the source. `first` and `last` cut the grid's first axis down to that range.
+        """
+        ends = [(-1.0, float(size)) for size in self.grid.shape]
+        ends[0] = (first - 1.0, float(self.grid.shape[0] if last is None else last))
+        corners = vectors.new_tensor(list(itertools.product(*ends, (1.0,))))
+        matrices, step = self.index_matrices(vectors)
+        points = matrices @ corners.T
+        where = points[:, 1:] / points[:, :1]
+        if self.kind == "curved":
+            where = (where * step[:, None, None]).atan() / step[:, None, None]
+        bounds = torch.stack([where.amin(-1), where.amax(-1)], 1)
+        everywhere = vectors.new_tensor([[-torch.inf], [torch.inf]])
+        return torch.where((points[:, :1] > 0).all(-1, keepdim=True), bounds, everywhere)

@@ -1,0 +1,1 @@
+"""The one solver loop, FBP, and one file for each algorithm."""

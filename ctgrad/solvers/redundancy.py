@@ -1,0 +1,144 @@
+"""How much each ray counts in FBP, worked out from the vectors of the views that were given.
+
+A view counts for the angle up to half way to its neighbours. A line that is measured twice, from
+opposite sides, is shared between the two rays by a smooth window over the scanned arc and over the
+detector (Noo, Defrise, Clackdoyle and Kudo, "Image reconstruction from fan-beam projections on
+less than a short scan"). That covers full turns, short scans and offset detectors alike.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.geometry.rays import cross, norm, ray_frames, rays
+from ctgrad.kernels.layout import Layout
+
+_TURN = 2 * math.pi
+_LEAST_HOLE = math.radians(10)  # a smaller gap is bridged by the views on either side of it
+_HOLE_RATIO = 4  # a hole is this many times wider than any gap near it
+_TAPER = math.radians(30)
+
+
+def ray_weights(vectors: Tensor, layout: Layout, like: Tensor) -> Tensor:
+    """What to multiply a sinogram by before the ramp filter, which then works in bins."""
+    if problem := obstacle(vectors, layout):
+        raise InputError(
+            f"FBP cannot reconstruct {problem}. Use an iterative solver, such as cgls."
+        )
+    frames, parallel = ray_frames(vectors, layout.kind), layout.kind == "parallel"
+    origin, ahead = frames[:, 0, 0, :2], frames[:, 1, 0, :2]
+    angles = _polar(-ahead if parallel else origin)
+    arc = _Arc(angles, _TURN)
+    once = parallel and len(arc.holes) > 0  # a view and its opposite are then simply the same view
+    arc = _Arc(angles, math.pi) if once else arc
+    # How the source moves during the view; for parallel rays, how their direction turns.
+    motion = _unit(_quarter_turn(ahead if parallel else origin))
+    if not parallel:
+        radius = norm(origin)[:, 0]
+        motion = motion * radius[:, None] + _unit(origin) * arc.slope(radius)[:, None]
+    area = cross(frames[:, 0 if parallel else 1, 1], _unit(ahead) if parallel else ahead).abs()
+    scale = arc.widths / area
+    limits = _distance(*rays(frames, layout.kind, layout.detector, "edges")).flatten(1)
+    limits = torch.stack([limits.amin(1).max(), limits.amax(1).min()])
+    blocks, step = [], max(1, (1 << 18) // math.prod(layout.detector))
+    for first in range(0, len(frames), step):
+        some, each = slice(first, first + step), (-1, *[1] * len(layout.detector))
+        point, direction = rays(frames[some], layout.kind, layout.detector)
+        weight = cross(motion[some].reshape(*each, 2), direction).abs() / norm(direction)[..., 0]
+        if not once:
+            weight = weight * _share(
+                arc, angles[some].reshape(each), point, direction, limits, parallel
+            )
+        blocks.append((weight * scale[some].reshape(each)).to(like))
+    return torch.cat(blocks)
+
+
+def obstacle(vectors: Tensor, layout: Layout) -> str | None:
+    """Why FBP does not apply to this scan, if it does not."""
+    if layout.grid.ndim == 2:
+        return None
+    height, rise = vectors[:, 1 if layout.kind == "parallel" else 0, 2], norm(vectors[:, 3]).mean()
+    if height.max() - height.min() > 0.05 * layout.detector[0] * rise:
+        return "a scan that moves along the axis, such as a helix"
+    if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
+        return "a scan whose detector rows do not lie across the axis"
+    return None
+
+
+class _Arc:
+    """Angles on a circle of length `period`: each one's share of it, and the unscanned holes."""
+
+    def __init__(self, angles: Tensor, period: float) -> None:
+        ordered, self.order = (angles % period).sort()
+        gaps = torch.diff(ordered, append=ordered[:1] + period)
+        shifts = [k for k in range(-8, 9) if k % len(gaps)]
+        nearby = torch.stack([gaps.roll(k) for k in shifts]).amax(0) if shifts else gaps
+        hole = (gaps > _LEAST_HOLE) & (gaps > _HOLE_RATIO * nearby)
+        margin = nearby.minimum(_step_beside(gaps, nearby)) / 2
+        after = torch.where(hole, margin, gaps / 2)
+        self.widths = self._unsort(after + after.roll(1))
+        self.holes = torch.stack([ordered + margin, gaps - 2 * margin], 1)[hole]  # start, length
+        self._hole = hole
+
+    def slope(self, values: Tensor) -> Tensor:
+        """The derivative of per-view values with respect to the angle."""
+        rise = (values[self.order].roll(-1) - values[self.order]) * ~self._hole
+        return self._unsort(rise + rise.roll(1)) / (2 * self.widths).clamp_min(1e-12)
+
+    def window(self, angles: Tensor) -> Tensor:
+        """1 well inside the scanned arc, falling smoothly to 0 at its ends."""
+        window = torch.ones_like(angles)
+        for start, length in self.holes:
+            past = (angles - start - length) % _TURN
+            window = window * _rise(torch.minimum(past, _TURN - length - past) / _TAPER)
+        return window
+
+    def _unsort(self, values: Tensor) -> Tensor:
+        return values[self.order.argsort()]
+
+
+def _step_beside(gaps: Tensor, nearby: Tensor) -> Tensor:
+    """The step between views next to each gap, where repeated views do not hide it."""
+    beside = (gaps.roll(1) + gaps.roll(-1)) / 2
+    return torch.where(beside > 1e-6, beside, nearby)
+
+
+def _share(
+    arc: _Arc, angles: Tensor, point: Tensor, direction: Tensor, limits: Tensor, parallel: bool
+) -> Tensor:
+    """Each ray's part of its line, which the opposite ray may measure too."""
+    distance = _distance(point, direction)
+    short, long = limits.abs().min(), limits.abs().max()
+    taper = torch.maximum(torch.minimum(long - short, short), 0.1 * short).clamp_min(1e-3 * long)
+
+    def seen(distance: Tensor) -> Tensor:
+        return _rise(torch.minimum(distance - limits[0], limits[1] - distance) / taper)
+
+    own, other = seen(distance), seen(-distance)
+    if len(arc.holes) and not parallel:
+        opposite = 2 * _polar(direction) + math.pi - angles
+        own, other = own * arc.window(angles), other * arc.window(opposite)
+    return (own + 1e-12) / (own + other + 1e-12)
+
+
+def _distance(point: Tensor, direction: Tensor) -> Tensor:
+    """The signed distance of rays from the axis."""
+    return cross(point, direction) / norm(direction[..., :2])[..., 0]
+
+
+def _rise(x: Tensor) -> Tensor:
+    return torch.sin(x.clamp(0, 1) * (math.pi / 2)).square()
+
+
+def _polar(vectors: Tensor) -> Tensor:
+    return torch.atan2(vectors[..., 1], vectors[..., 0])
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / norm(vectors)
+
+
+def _quarter_turn(vectors: Tensor) -> Tensor:
+    return torch.stack([-vectors[:, 1], vectors[:, 0]], -1)
