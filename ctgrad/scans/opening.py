@@ -1,0 +1,162 @@
+"""From a path to a `Scan`: the order of the axes, the flats and the darks."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from ctgrad.errors import InputError
+from ctgrad.geometry.checks import count
+from ctgrad.scans.readers import read_file
+from ctgrad.scans.scan import AXES, Frames, Scan
+from ctgrad.scans.stored import Contents, Stored, by
+
+
+def open_scan(
+    path: str | Path,
+    *,
+    key: str | None = None,
+    layout: str | None = None,
+    shape: Sequence[int] | None = None,
+    dtype: str | None = None,
+    offset: int = 0,
+    flats: str | Path | None = None,
+    darks: str | Path | None = None,
+    views: int | None = None,
+) -> Scan:
+    """Open a file or a folder, and read as little of it as its format allows.
+
+    Args:
+        key: the array to take, where the file holds several.
+        layout: the stored order of the axes, such as `bins_views` or `rows_views_bins`. By default
+            what the file states, or else `views_bins` or `views_rows_bins`. An array that is
+            plainly the other way round is refused unless this is given.
+        shape, dtype, offset: for raw binary, which is float32 by default.
+        flats, darks: a path, or the key of an array in the same file.
+        views: the number of angles, if it is known.
+    """
+    path = Path(path).expanduser()
+    contents = read_file(path, None if key is None else str(key), shape, dtype, offset)
+    data, kinds = contents.data, contents.frames
+    axes = _axes(data, layout or contents.layout or _layout_by_angles(contents))
+    if kinds is not None and len(kinds) != Frames(data, axes).shape[0]:
+        raise InputError(
+            f"image_key marks {len(kinds)} frames, and {data} has {Frames(data, axes).shape[0]}: "
+            "the scan is incomplete, or data.layout is wrong"
+        )
+    projections = Frames(data, axes, None if kinds is None else np.flatnonzero(kinds == 0))
+    notes = [f"{data}: {by(data.shape)} {data.dtype.name}, as {_spell(axes)}", *contents.notes]
+    stated = dict(contents.stated)
+    if views is not None:
+        _check_views(projections, count("the number of angles", views))
+    if "angles" in stated and len(stated["angles"]) != projections.shape[0]:
+        if views is None and layout is None:
+            _check_views(projections, len(stated["angles"]))
+        notes.append(f"warning: the file's {len(stated.pop('angles'))} angles do not fit its views")
+    fields: list[Frames | None] = []
+    for kind, name, given, own in (
+        (1, "flats", flats, contents.flats),
+        (2, "darks", darks, contents.darks),
+    ):
+        frames = None
+        if given is not None:
+            own = _find(name, given, path, projections, shape is not None, offset)
+        if own is not None:
+            frames = _field(name, own, projections)
+        elif kinds is not None and (kinds == kind).any():
+            frames = Frames(data, axes, np.flatnonzero(kinds == kind))
+        if frames is not None:
+            notes.append(f"{frames.shape[0]} {name} from {frames.stored}")
+        fields.append(frames)
+    return Scan(projections, stated, notes, fields[0], fields[1], contents.air)
+
+
+def _spell(axes: Sequence[str]) -> str:
+    return "_".join(filter(None, axes))
+
+
+def _axes(data: Stored, layout: str | None) -> tuple[str, ...]:
+    """A name for each stored axis. Axes of length 1 that the layout has no name for get none."""
+    long = sum(size > 1 for size in data.shape)
+    if long not in (2, 3):
+        raise InputError(
+            f"{data} has shape {data.shape}, and a scan has 2 or 3 axes: views, (rows,) bins"
+        )
+    names = str(layout or ("views_bins" if long == 2 else "views_rows_bins")).split("_")
+    if sorted(names) not in (["bins", "views"], sorted(AXES)):
+        raise InputError(
+            "data.layout must be views_bins, bins_views or, for 3 axes, an order such as "
+            f"views_rows_bins or rows_views_bins; got {layout!r}"
+        )
+    if len(names) == len(data.shape):
+        return tuple(names)
+    if len(names) < long:
+        raise InputError(
+            f"{data} is {by(data.shape)}, so data.layout must name 3 axes, as in views_rows_bins "
+            f"or rows_views_bins; got {layout}"
+        )
+    left = (name for name in names if long == 3 or name != "rows")
+    return tuple(next(left) if size > 1 else "" for size in data.shape)
+
+
+def _layout_by_angles(contents: Contents) -> str | None:
+    """The layout that follows when just one axis is as long as the file's list of angles."""
+    sizes = [size for size in contents.data.shape if size > 1]
+    views = len(contents.stated.get("angles", ()))
+    if sizes.count(views) != 1 or len(sizes) not in (2, 3):
+        return None
+    names = ["rows", "bins"][3 - len(sizes) :]
+    names.insert(sizes.index(views), "views")
+    return "_".join(names)
+
+
+def _check_views(projections: Frames, views: int) -> None:
+    if projections.shape[0] == views:
+        return
+    mend = "Check the list of angles."
+    for axis, size in zip(AXES[1:], projections.shape[1:], strict=True):
+        if size == views:
+            swap = {axis: "views", "views": axis}
+            layout = _spell([swap.get(name, name) for name in projections.axes])
+            mend = f"It has {views} {axis}, so it looks transposed: set data.layout={layout}"
+    raise InputError(
+        f"there are {views} angles, but {projections.stored} has {projections.shape[0]} views "
+        f"when read as {_spell(projections.axes)}. {mend}"
+    )
+
+
+def _find(
+    name: str, given: str | Path, path: Path, projections: Frames, raw: bool, offset: int
+) -> Stored:
+    """Flats or darks by their path, by their path from the scan's folder, or by their key."""
+    for place in (Path(given).expanduser(), path.parent / given):
+        if not place.exists():
+            continue
+        if raw and place.suffix == path.suffix:
+            shape = (-1, *projections.shape[1:])
+            return read_file(place, None, shape, projections.stored.dtype.str, offset).data
+        return read_file(place).data
+    try:
+        return read_file(path, str(given)).data
+    except InputError as error:
+        reason = str(error).replace("data.key", f"data.{name}")
+        raise InputError(f"data.{name}={given} is neither a file nor a key: {reason}") from None
+
+
+def _field(name: str, stored: Stored, projections: Frames) -> Frames:
+    """Flats or darks, stored as the projections are or as images, one frame or several."""
+    sizes = [size for size in stored.shape if size > 1]
+    ours = [
+        axis for axis, n in zip(projections.axes, projections.stored.shape, strict=True) if n > 1
+    ]
+    for order in (ours, [axis for axis in AXES if axis in ours]):
+        names = order if len(sizes) == len(order) else [axis for axis in order if axis != "views"]
+        if len(names) == len(sizes):
+            left = iter(names)
+            frames = Frames(stored, tuple(next(left) if n > 1 else "" for n in stored.shape))
+            if frames.shape[1:] == projections.shape[1:]:
+                return frames
+    raise InputError(
+        f"the {name} ({stored}) are {by(stored.shape)}, but a projection has "
+        f"{by(projections.shape[1:])} rows × bins. Check data.{name} and data.layout."
+    )

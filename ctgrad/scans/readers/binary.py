@@ -1,0 +1,111 @@
+"""NumPy's .npy and .npz files, and raw binary. None is ever unpickled."""
+
+import math
+import zipfile
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from ctgrad.errors import InputError
+from ctgrad.geometry.checks import count
+from ctgrad.scans.readers.named import gather
+from ctgrad.scans.stored import Contents, Stored, by, check_memory
+
+PICKLE = (
+    "holds pickled Python objects, and loading those can run code. If you trust the file, load it "
+    "yourself and save the numbers with np.save."
+)
+
+
+def read_npy(path: Path, key: str | None) -> Contents:
+    with path.open("rb") as file:
+        shape, fortran, dtype = _header(file)
+        offset = file.tell()
+    if dtype.hasobject:
+        raise InputError(f"{path} {PICKLE}")
+    needed, size = offset + math.prod(shape) * dtype.itemsize, path.stat().st_size
+    if size < needed:
+        raise InputError(
+            f"{path} is truncated: its header claims {by(shape)} {dtype}, which is {needed:,} "
+            f"bytes, and it has {size:,}. Copy or export it again."
+        )
+    return Contents(_mapped(path, shape, dtype, offset, fortran))
+
+
+def read_npz(path: Path, key: str | None) -> Contents:
+    headers = {}
+    with zipfile.ZipFile(path) as archive:
+        for member in archive.namelist():
+            if member.endswith(".pkl"):
+                raise InputError(f"{path} {PICKLE}")
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    headers[member.removesuffix(".npy")] = _header(file)
+    if not headers:
+        raise InputError(f"{path} is a zip archive with no arrays: unpack it, or export it as CSV")
+    shapes = {name: shape for name, (shape, _, dtype) in headers.items() if dtype.kind in "fiub"}
+    pickled = [name for name, (_, _, dtype) in headers.items() if dtype.hasobject]
+    if key in pickled or (pickled and not shapes):
+        raise InputError(f"{key or pickled[0]} in {path} {PICKLE}")
+
+    def stored(name: str) -> Stored:
+        shape, _, dtype = headers[name]
+        check_memory(f"{name} in {path}", shape, dtype.itemsize)
+
+        @cache
+        def whole() -> np.ndarray:
+            with np.load(path, allow_pickle=False) as archive:
+                return archive[name]
+
+        return Stored(path, name, shape, dtype, lambda index: whole()[index])
+
+    return gather(path, shapes, key, stored)
+
+
+def read_raw(path: Path, shape: Any, dtype: Any, offset: int) -> Contents:
+    """Numbers in C order after `offset` bytes. One size in `shape` may be −1."""
+    if isinstance(shape, str) or not isinstance(shape, Sequence) or len(shape) not in (1, 2, 3):
+        raise InputError(f"data.shape must list 2 or 3 sizes, as in [360,512]; got {shape!r}")
+    sizes = [-1 if size == -1 else count("each size in data.shape", size) for size in shape]
+    try:
+        kind = np.dtype("float32" if dtype is None else dtype)
+    except (TypeError, ValueError, SyntaxError):
+        kind = np.dtype(object)
+    if kind.kind not in "fiu":
+        raise InputError(
+            f"data.dtype must be a type of number, such as float32, uint16 or, for big-endian "
+            f"files, '>u2'; got {dtype!r}"
+        )
+    size = path.stat().st_size - count("data.offset", offset, least=0)
+    if sizes.count(-1) == 1:
+        sizes[sizes.index(-1)] = max(1, size // (-math.prod(sizes) * kind.itemsize))
+    needed = math.prod(sizes) * kind.itemsize
+    if needed != size or -1 in sizes:
+        width, rest = divmod(size, math.prod(sizes))
+        hint = f" With a header, data.offset={offset + size - needed} fits." * (size > needed > 0)
+        if not rest and width in (1, 2, 4, 8):
+            hint = f" A type of {width} bytes fits."
+        raise InputError(
+            f"{path} has {size:,} bytes after data.offset={offset}, but {by(sizes)} {kind} is "
+            f"{needed:,}. Check data.shape and data.dtype, and that the file is not truncated."
+            + hint
+        )
+    return Contents(_mapped(path, tuple(sizes), kind, offset, fortran=False))
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    if np.lib.format.read_magic(file) == (1, 0):
+        return np.lib.format.read_array_header_1_0(file)
+    return np.lib.format.read_array_header_2_0(file)
+
+
+def _mapped(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, offset: int, fortran: bool
+) -> Stored:
+    def fetch(index: tuple[slice, ...]) -> np.ndarray:
+        return np.memmap(path, dtype, "r", offset, shape, "F" if fortran else "C")[index]
+
+    return Stored(path, "", shape, dtype, fetch)

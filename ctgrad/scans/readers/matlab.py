@@ -1,0 +1,73 @@
+"""MATLAB files. The fields of a struct are named `struct.field`."""
+
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctgrad.geometry.checks import number
+from ctgrad.scans.readers.named import gather
+from ctgrad.scans.stored import Contents, Stored, check_memory
+from ctgrad.scans.units import millimetres, to_radians
+
+
+def read_matlab(path: Path, key: str | None) -> Contents:
+    """Versions 4 to 7, which are read whole."""
+    from scipy.io import loadmat, whosmat
+
+    for name, shape, _ in whosmat(path, appendmat=False):
+        check_memory(f"{name} in {path}", shape, 8)
+    values = dict(_flatten("", loadmat(path, appendmat=False, simplify_cells=True)))
+    texts = {name: value for name, value in values.items() if isinstance(value, str)}
+    arrays = {name: value for name, value in values.items() if name not in texts}
+    shapes = {name: array.shape for name, array in arrays.items()}
+    return interpret(path, shapes, texts, key, lambda name: Stored.of(path, name, arrays[name]))
+
+
+def interpret(
+    path: Path,
+    shapes: Mapping[str, tuple[int, ...]],
+    texts: Mapping[str, str],
+    key: str | None,
+    stored: Callable[[str], Stored],
+) -> Contents:
+    """The scan among the variables, with its geometry if it is a Helsinki `CtData` struct."""
+    contents = gather(path, shapes, key, stored)
+    prefix = contents.data.name.removesuffix("sinogram") + "parameters."
+    lengths = {
+        "source_to_axis": ["distanceSourceOrigin"],
+        "source_to_detector": ["distanceSourceDetector"],
+        "bin_size": ["pixelSizePost", "pixelSize"],  # after binning, and before
+    }
+    if prefix + "distanceSourceOrigin" not in shapes:
+        return contents
+    scale = millimetres(texts.get(prefix + "distanceUnit", "mm"))
+    for ours, theirs in lengths.items():
+        name = next((prefix + name for name in theirs if prefix + name in shapes), None)
+        if name and scale:
+            contents.stated[ours] = scale * number(name, stored(name).exact().flat[0], True)
+    if prefix + "angles" in shapes:
+        angles = stored(prefix + "angles")
+        contents.stated["angles"], notes = to_radians(angles.exact(), "deg", angles.name)
+        contents.notes += notes
+    planar = sum(size > 1 for size in contents.data.shape) == 2
+    contents.stated["kind"] = "fan" if planar else "cone"
+    contents.layout = None if planar else "bins_views_rows"
+    contents.notes.append(f"geometry from {prefix[:-1]}")
+    return contents
+
+
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Every text and every real array, by its dotted name. Cells count from 1."""
+    if isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
+        cells = value if isinstance(value, list) else value.ravel()
+        value = {str(index): cell for index, cell in enumerate(cells, 1)}
+    if isinstance(value, dict):
+        for field, inner in value.items():
+            if not field.startswith("__"):
+                yield from _flatten(f"{name}.{field}" if name else field, inner)
+    elif isinstance(value, str):
+        yield name, value
+    elif np.asarray(value).dtype.kind in "fiub" and np.size(value):
+        yield name, np.asarray(value)

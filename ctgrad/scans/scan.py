@@ -1,0 +1,73 @@
+"""A scan as `(views, rows, bins)`, whatever the order and the format in which it is stored."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ctgrad.scans.stored import Stored, check_memory
+
+AXES = ("views", "rows", "bins")
+_BLOCK = 1 << 24  # numbers that are read at once
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Some frames of a stored array.
+
+    Attributes:
+        axes: what each stored axis is: one of `AXES`, or "" for an axis of length 1.
+        chosen: the rising indices of the frames, or None for all.
+    """
+
+    stored: Stored
+    axes: tuple[str, ...]
+    chosen: np.ndarray | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        sizes = dict(zip(self.axes, self.stored.shape, strict=True))
+        views = sizes.get("views", 1) if self.chosen is None else len(self.chosen)
+        return views, sizes.get("rows", 1), sizes.get("bins", 1)
+
+    def read(self, rows: slice, view_step: int = 1) -> np.ndarray:
+        """Float32 `(views, rows, bins)`."""
+        views, height, bins = self.shape
+        shape = (len(range(0, views, view_step)), len(range(height)[rows]), bins)
+        check_memory(str(self.stored), shape, 4)
+        chosen = np.arange(0, views, view_step) if self.chosen is None else self.chosen[::view_step]
+        result, done = np.empty(shape, np.float32), 0
+        longest = max(1, _BLOCK // (shape[1] * bins)) if self.axes[0] == "views" else views
+        names = [*self.axes, *(axis for axis in AXES if axis not in self.axes)]
+        for run in np.split(chosen, np.flatnonzero(np.diff(chosen) != view_step) + 1):
+            for part in np.split(run, range(longest, len(run), longest)):
+                index = {"views": slice(int(part[0]), int(part[-1]) + 1, view_step), "rows": rows}
+                block = self.stored.read(tuple(index.get(axis, slice(None)) for axis in self.axes))
+                block = block.reshape(*block.shape, *[1] * (len(names) - block.ndim))
+                block = np.moveaxis(block, [names.index(axis) for axis in AXES], (0, 1, 2))
+                result[done : done + len(part)] = block.reshape(len(part), *shape[1:])
+                done += len(part)
+        return result
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """An opened scan. `load_sinogram` reads its numbers.
+
+    Attributes:
+        stated: the geometry that the file states, under the names of the beams' fields and `kind`.
+        notes: what was found in the file. One that starts with `warning:` needs a look.
+        air: the reading of the open beam, if the file states it.
+    """
+
+    projections: Frames
+    stated: dict[str, Any]
+    notes: list[str]
+    flats: Frames | None = None
+    darks: Frames | None = None
+    air: float | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """`(views, rows, bins)`. Rows may also be slices or energy bins."""
+        return self.projections.shape
