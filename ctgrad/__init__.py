@@ -1,6 +1,47 @@
-"""Differentiable CT reconstruction in PyTorch. The names below are the public interface."""
+"""Differentiable CT reconstruction in PyTorch.
+
+The public interface is `__all__` here and in the packages `operators`, `prox`, `physics`,
+`phantoms` and `scans`.
+"""
 
 from ctgrad.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
 from ctgrad.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
+from ctgrad.metal.fs_pdhg import FSPDHG
+from ctgrad.metal.trace import find_metal, metal_weights
+from ctgrad.metal.weighted import MetalMasks
 from ctgrad.operators.projector import Projector
+from ctgrad.parameters import PerIteration
+from ctgrad.regularizers.base import Regularizer
+from ctgrad.regularizers.plug_and_play import PlugAndPlay
+from ctgrad.regularizers.tv import AITV, TV
+from ctgrad.solvers.base import Report, Solver
+from ctgrad.solvers.cgls import CGLS
 from ctgrad.solvers.fbp import fbp
+from ctgrad.solvers.pdhg import PDHG
+
+__all__ = [
+    "AITV",
+    "CGLS",
+    "FSPDHG",
+    "PDHG",
+    "TV",
+    "BackendError",
+    "ConeBeam",
+    "ConvergenceWarning",
+    "DivergenceError",
+    "FanBeam",
+    "Grid",
+    "InputError",
+    "MetalMasks",
+    "ParallelBeam",
+    "PerIteration",
+    "PlugAndPlay",
+    "Projector",
+    "Regularizer",
+    "Report",
+    "Solver",
+    "VectorBeam",
+    "fbp",
+    "find_metal",
+    "metal_weights",
+]

@@ -37,7 +37,7 @@ class Beam(ABC):
 
     @abstractmethod
     def to_vectors(self) -> Tensor:
-        """The geometry as float64 `(views, 3, 2)` or `(views, 4, 3)`, laid out as in `VectorBeam`."""
+        """Float64 `(views, 3, 2)` or `(views, 4, 3)`, laid out as in `VectorBeam`."""
 
     @property
     def views(self) -> int:
@@ -63,8 +63,8 @@ class Beam(ABC):
         origin, direction = rays(ray_frames(self.to_vectors(), self.kind), self.kind, self.detector)
         return origin, direction / norm(direction)
 
-    def default_grid(self) -> Grid:
-        """The field of view at the detector's resolution."""
+    def resolution(self) -> tuple[float, ...]:
+        """The size of a bin (and of a row) as it appears at the axis."""
         vectors = self.to_vectors().detach()
         source, centre, pitch = vectors[:, 0], vectors[:, 1], vectors[:, 2:].norm(dim=-1)
         zoom = torch.ones(())
@@ -72,15 +72,20 @@ class Beam(ABC):
             zoom = (cross(vectors[:, 2], centre - source) / cross(vectors[:, 2], source)).abs()
         elif self.kind == "curved":
             zoom = (norm(centre - source) / norm(source))[:, 0]
-        spacing = (pitch / zoom[..., None]).median(0).values.tolist()
-        spacing = [float(f"{step:.12g}") for step in spacing]
+        sizes = (pitch / zoom.nan_to_num(1.0, 1.0).clamp_min(1e-3)[..., None]).median(0).values
+        return tuple(float(f"{size:.12g}") for size in sizes.tolist())
+
+    def default_grid(self) -> Grid:
+        """The field of view at the detector's resolution."""
+        vectors, spacing = self.to_vectors().detach(), self.resolution()
+        source, centre = vectors[:, 0], vectors[:, 1]
         origin, direction = rays(ray_frames(vectors, self.kind), self.kind, self.detector, "edges")
         origin, direction = origin[..., :2], direction[..., :2]
         reach = (cross(origin, direction) / direction.norm(dim=-1)).abs().flatten(1).amax(1)
         size = max(1, round(2 * reach.median().item() / spacing[0]))
         if self.ndim == 2:
             return Grid((size, size), spacing[0])
-        height = source[:, 2] + (centre - source)[:, 2] / zoom
+        height = torch.lerp(source[:, 2], centre[:, 2], spacing[1] / vectors[:, 3].norm(dim=-1))
         height = centre[:, 2] if self.kind == "parallel" else height
         depth = self.detector[0] + round(2 * height.abs().max().item() / spacing[1])
         return Grid((depth, size, size), (spacing[1], spacing[0], spacing[0]))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry.grid import Grid
-from ctgrad.geometry.rays import Kind, arc_step, projection_matrices, ray_frames
+from ctgrad.geometry.rays import Kind, arc_step, norm, projection_matrices, ray_frames
 
 # In 3D a ray steps along the axis where |direction| times this is largest. At exactly 45° the two
 # choices give different sums, so the bias keeps rounding from deciding between them.
@@ -68,3 +68,17 @@ class Layout:
         bounds = torch.stack([where.amin(-1), where.amax(-1)], 1)
         everywhere = vectors.new_tensor([[-torch.inf], [torch.inf]])
         return torch.where((points[:, :1] > 0).all(-1, keepdim=True), bounds, everywhere)
+
+    def beyond_fbp(self, vectors: Tensor) -> str | None:
+        """Why FBP does not apply to this scan, if it does not."""
+        if self.grid.ndim == 2:
+            return None
+        height, rise = (
+            vectors[:, 1 if self.kind == "parallel" else 0, 2],
+            norm(vectors[:, 3]).mean(),
+        )
+        if height.max() - height.min() > 0.05 * self.detector[0] * rise:
+            return "a scan that moves along the axis, such as a helix"
+        if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
+            return "a scan whose detector rows do not lie across the axis"
+        return None

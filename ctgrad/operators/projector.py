@@ -42,6 +42,8 @@ class Projector(nn.Module):
         self._overhang = _check_and_measure(self._vectors, layout)
         wide = (*beam.shape[:-1], beam.shape[-1] + 2 * self._overhang)
         self._wide_layout = Layout(beam.kind, wide, self.grid).encode()  # for FBP
+        self._beyond_fbp = layout.beyond_fbp(self._vectors)
+        self._bin_at_axis, self._ray_section = beam.resolution()[0], math.prod(beam.resolution())
         self._learnable = any(is_learnable(value) for value in vars(beam).values())
         for name, value in vars(beam).items():
             if isinstance(value, nn.Parameter):
@@ -107,9 +109,10 @@ def _check_and_measure(vectors: Tensor, layout: Layout) -> int:
         raise InputError(f"a scan has at most 2^40 rays; got {layout.sinogram}")
     half = vectors.new_tensor(grid.shape) / 2
     if layout.kind != "parallel" and (grid.to_index(vectors[:, 0]).abs() < half).all(-1).any():
+        extent = " × ".join(f"{length:g}" for length in grid.extent)
         raise InputError(
-            f"the source passes through the grid, which is {' × '.join(f'{n:g}' for n in grid.extent)} "
-            f"mm, at {vectors[:, 0, :2].norm(dim=-1).min():g} mm from the axis. Check that "
+            f"the source passes through the grid, which is {extent} mm, "
+            f"at {vectors[:, 0, :2].norm(dim=-1).min():g} mm from the axis. Check that "
             "source_to_axis and the spacing are in mm, or use a smaller grid."
         )
     shadow, ends = layout.shadow(vectors), vectors.new_tensor(layout.detector[::-1]) / 2

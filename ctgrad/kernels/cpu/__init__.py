@@ -56,8 +56,7 @@ class CpuKernels(Kernels):
             if batch.dtype not in self._covers:
                 self._covers[batch.dtype] = find_lanes(self.vectors, layout, batch.dtype)
             samples = math.prod(layout.detector) * max(layout.grid.shape)
-            index, lanes = choose(self._covers[batch.dtype], len(batch), samples, layout.grid.size)
-            cover = self._covers[batch.dtype][index]
+            cover, lanes = choose(self._covers[batch.dtype], len(batch), samples, layout.grid.size)
             views = cover.views.tobytes()
             if views not in self._sweepers:
                 kind = Planar if layout.grid.ndim == 2 else Spatial

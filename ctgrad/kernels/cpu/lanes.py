@@ -37,18 +37,19 @@ class Pass(NamedTuple):
         return walks
 
 
-def choose(covers: list[Lanes], batch: int, samples: int, pixels: int) -> tuple[int, int]:
-    """The cheapest cover, by its index, and number of lanes. `samples` are those of one view."""
+def choose(covers: list[Lanes], batch: int, samples: int, pixels: int) -> tuple[Lanes, int]:
+    """The cheapest cover and number of lanes. `samples` are those of one view.
 
-    def cost(option: tuple[int, int]) -> float:
-        cover, lanes = covers[option[0]], option[1]
+    The cover does not depend on the batch, so an item gets the same bits alone as in company.
+    """
+
+    def cost(cover: Lanes, lanes: int, items: int) -> float:
         sweep = len(cover.views) * samples * _SAMPLE_COST[lanes] + pixels * lanes * _COPY_COST
-        return math.ceil(batch / (lanes // len(cover.moves))) * sweep
+        return math.ceil(items / (lanes // len(cover.moves))) * sweep
 
-    options = [
-        (i, n) for i, each in enumerate(covers) for n in _SAMPLE_COST if n >= len(each.moves)
-    ]
-    return min(options, key=cost)
+    cover = min(covers, key=lambda each: cost(each, len(each.moves), 1))
+    widths = [lanes for lanes in _SAMPLE_COST if lanes >= len(cover.moves)]
+    return cover, min(widths, key=lambda lanes: cost(cover, lanes, batch))
 
 
 def passes(cover: Lanes, lanes: int, batch: int, sinogram: tuple[int, ...]) -> Iterator[Pass]:

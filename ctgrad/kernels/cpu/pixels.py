@@ -25,7 +25,7 @@ def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> T
     if ndim == 2:  # a volume of one slice, seen by a detector of one row
         matrices = torch.nn.functional.pad(matrices, (1, 0, 0, 1))
     padded = [size + 3 for size in layout.detector]  # zeros: one before and two after
-    inner = (..., *(slice(1, -2),) * (ndim - 1))
+    inner = (slice(None),) * 2 + (slice(1, -2),) * (ndim - 1)
     sinogram = source.new_zeros(len(source), views, *padded)
     image = source if transpose else source.new_zeros(len(source), *shape)
     if not transpose:

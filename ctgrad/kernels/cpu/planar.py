@@ -9,12 +9,11 @@ needs a copy of the image and the result does not depend on their number.
 import functools
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctgrad.geometry.rays import ray_frames, rays
 from ctgrad.kernels.cpu.lanes import Pass, aligned, clear, flat, interleave
-from ctgrad.kernels.cpu.simd import BAND, FRACTION, band_spread, band_sum, kernel, spread_width
+from ctgrad.kernels.cpu.simd import BAND, FRACTION, band_spread, band_sum, kernel
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.reference import joseph_steps
@@ -72,7 +71,7 @@ class Planar:
         inputs = flat(sinogram), sweep.starts, sweep.steps
         collect = functools.partial(_collect, sums, self.lengths, *inputs)
         share(collect, self.views, portion(self.views, least=-(-_RAYS_PER_RUN // self.bins)))
-        width = spread_width(len(lanes), sinogram.element_size())
+        width = 2 * len(lanes)
         cells = aligned(self.bands * BAND * self.pitch * width, sinogram)
         share(functools.partial(_spread, cells, *self._rays(), sums, lanes), self.bands, 1)
         strides = np.array([[self.pitch, 1], [1, self.pitch]]) * width
@@ -80,7 +79,7 @@ class Planar:
             [[moved_strides(m.T, self.shape, s) for s in strides] for m in sweep.moves]
         )
         walks[:, :, 0] += np.array([_PAD, _PAD + self.split * BAND * self.pitch]) * width
-        drain = functools.partial(_drain, image.numpy(), cells, walks, width, sweep.items)
+        drain = functools.partial(_drain, image.numpy(), cells, walks, sweep.items)
         share(drain, self.shape[0], portion(self.shape[0], least=BAND * self._least(len(lanes))))
 
     def _rays(self) -> tuple[Array, Array, Array, int, int]:
@@ -198,9 +197,7 @@ def _spread(
 
 
 @kernel
-def _drain(
-    images: Array, cells: Array, walks: Array, width: int, items: Array, first: int, last: int
-) -> None:
+def _drain(images: Array, cells: Array, walks: Array, items: Array, first: int, last: int) -> None:
     """Add up what both copies of every lane hold for some rows of the images."""
     for row in range(first, last):
         for lane in range(len(items)):
@@ -211,7 +208,5 @@ def _drain(
                 start = walks[lane, copy, 0] + row * walks[lane, copy, 1] + lane
                 step = walks[lane, copy, 2]
                 for column in range(len(line)):
-                    line[column] += cells[np.uint64(start + column * step)]
-                if width > len(items):  # the cell before holds a share too
-                    for column in range(len(line)):
-                        line[column] += cells[np.uint64(start + column * step - len(items))]
+                    at = start + column * step  # the cell before holds a share too
+                    line[column] += cells[np.uint64(at)] + cells[np.uint64(at - len(items))]

@@ -11,14 +11,15 @@ compiles and caches one kernel for each length.
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 FRACTION = 44  # bits after the point in the positions that callers pass
 BAND = 16  # slabs that one call of a band kernel crosses
 
-kernel = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "nsz", "arcp"})
+# Numba's cache watches only the file of each kernel: after a change here, delete `__pycache__`.
+kernel: Any = njit(nogil=True, cache=True, error_model="numpy", fastmath={"contract", "arcp"})
+intrinsic: Any = extending.intrinsic
 
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
@@ -104,7 +105,7 @@ class _Emitter:
     def band(self, cells: Any, position: Any, step: Any, width: int) -> Any:
         """Yield the address and the weights of each sample in a band."""
         position, step = self.shorten(position), self.shorten(step)
-        wide = spread_width(self.lanes, self.bits // 8) == self.lanes
+        wide = self.lanes * self.bits >= 256
         for weights in (self._tabled if wide else self._counted)(position, step):
             yield self.builder.gep(cells, [self.cell(position, width)]), weights
             position = self.builder.add(position, step)
@@ -120,8 +121,7 @@ class _Emitter:
         builder = self.builder
         ramp = ir.Constant(ir.VectorType(self.word, BAND), list(range(BAND)))
         words = builder.add(self.low(position, BAND), builder.mul(self.low(step, BAND), ramp))
-        far = self.fractions(words)
-        near = builder.fsub(self.constant(1 / self.unit, BAND), far)
+        near, far = self.fractions(builder.not_(words)), self.fractions(words)
         table = cgutils.alloca_once_value(builder, self.pick(near, far, range(2 * BAND)))
         # An empty barrier: without it LLVM turns the broadcasts from memory into slower shuffles.
         builder.asm(ir.FunctionType(ir.VoidType(), [table.type]), "", "r,~{memory}", [table], True)
@@ -153,18 +153,9 @@ class _Emitter:
                 builder.store(builder.add(value, step), slot)
 
 
-def spread_width(lanes: int, itemsize: int) -> int:
-    """The cell width that `band_spread` writes.
-
-    Narrow cells get a second half for what belongs to their neighbour. A store then never half
-    overlaps the next ray's load, which would stall the processor.
-    """
-    return lanes if lanes * itemsize >= 32 else 2 * lanes
-
-
 @intrinsic
 def band_sum(_: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, lanes: Any) -> Any:
-    """Add `BAND` samples of `cells`, from `position` in steps of `step`, to the cell `sums[at:]`."""
+    """Add `BAND` samples of `cells`, from `position` in steps of `step`, to `sums[at:]`."""
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
         emit, width = _Emitter(context, builder, cells, lanes), 2 * lanes.count
@@ -180,13 +171,16 @@ def band_sum(_: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, l
 def band_spread(
     _: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, lanes: Any
 ) -> Any:
-    """The transpose of `band_sum`, into cells of `spread_width`."""
+    """The transpose of `band_sum`, into cells of twice the width.
+
+    The second half of a cell holds what belongs to its neighbour. A store then never half overlaps
+    the next ray's load, which would stall the processor.
+    """
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
         emit = _Emitter(context, builder, cells, lanes)
         values = emit.values(emit.data(args[3], args[4]), emit.unit)
-        width = spread_width(lanes.count, emit.bits // 8)
-        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], width):
+        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], 2 * lanes.count):
             emit.add_to(pointer, values, weights)
 
     return types.void(cells, types.int64, types.int64, sums, types.int64, lanes), generate

@@ -35,7 +35,7 @@ class Spatial:
 
     def project(self, image: Tensor, sinogram: Tensor, sweep: Pass) -> None:
         """Add this pass's views to `sinogram`."""
-        walks, depth = sweep.reading(self.shape), self._depth(image, sweep)
+        walks, depth = sweep.reading(self.shape), self._depth(image)
         for low in range(0, self.shape[0], depth):
             high = min(low + depth, self.shape[0])
             cells, strides = self._cells(high - low, image, sweep)
@@ -54,10 +54,10 @@ class Spatial:
             walks = [[moved_strides(m.T, self.shape, s[1:]) for s in strides] for m in sweep.moves]
             _drain(image.numpy(), cells, strides, np.array(walks), low, high, sweep.items)
 
-        share(slab, self.shape[0], self._depth(image, sweep))
+        share(slab, self.shape[0], self._depth(image))
 
-    def _depth(self, like: Tensor, sweep: Pass) -> int:
-        each = 2 * self.shape[1] * self.shape[2] * len(sweep.lanes) * like.element_size()
+    def _depth(self, like: Tensor) -> int:
+        each = 2 * self.shape[1] * self.shape[2] * 4 * like.element_size()  # for 4 lanes
         return max(1, min(_MOST_SLICES, _SLAB_BYTES // each, portion(self.shape[0], 1, least=4)))
 
     def _cells(self, depth: int, like: Tensor, sweep: Pass) -> tuple[Array, Array]:
@@ -121,7 +121,7 @@ def _drain(
 
 @kernel
 def _clip(start: float, slope: float, size: int, low: float, high: float) -> tuple[float, float]:
-    """Narrow the steps `low` to `high` to those in which `start + step * slope` is in (−1, size)."""
+    """Keep the steps from `low` to `high` in which `start + step * slope` is in (−1, size)."""
     if slope == 0:
         return (low, high) if -1 < start < size else (1.0, 0.0)
     enter, leave = (-1 - start) / slope, (size - start) / slope
@@ -129,7 +129,7 @@ def _clip(start: float, slope: float, size: int, low: float, high: float) -> tup
 
 
 @kernel
-def _fixed(value: float) -> int:
+def _fixed(value: float) -> np.int64:
     return np.int64(np.rint(value * 2.0**FRACTION))
 
 

@@ -1,0 +1,166 @@
+"""Parameters that may be numbers or tensors, learned, per item, per pixel or per iteration."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ctgrad.errors import InputError
+
+Range = Literal["any number", "above 0", "at least 0", "from 0 to 1"]
+
+
+class PerIteration(nn.Module):
+    """A parameter with one value for each iteration, along the first axis. The last one repeats.
+
+    `PerIteration(nn.Parameter(torch.ones(10)))` learns ten values.
+    """
+
+    values: Tensor
+
+    def __init__(self, values: Tensor | Sequence[float]) -> None:
+        super().__init__()
+        values = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+        if values.ndim == 0 or len(values) == 0:
+            raise InputError("PerIteration needs a first axis with at least one value")
+        _store(self, "values", values)
+
+
+Value = float | Tensor | PerIteration
+
+
+class Schedule(list[Tensor]):
+    """The values of a `PerIteration` parameter."""
+
+
+class Values:
+    """Named tensors, read as attributes. They may nest, and are never changed in place."""
+
+    def __init__(self, entries: dict[str, Any]) -> None:
+        self.entries = entries
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "entries" or name not in self.entries:
+            raise AttributeError(name)
+        return self.entries[name]
+
+    def replace(self, **entries: Any) -> "Values":
+        return Values({**self.entries, **entries})
+
+    def fill(self, **defaults: Any) -> "Values":
+        """Set the entries that were left to be chosen automatically."""
+        missing = {k: v for k, v in defaults.items() if self.entries.get(k) is None}
+        return Values({**self.entries, **missing})
+
+
+def map_tensors(function: Callable[..., Any], tree: Any, leaf: type = Tensor) -> Any:
+    """Apply `function` to each `leaf` in nested values, tuples, lists and dictionaries."""
+    if isinstance(tree, leaf):
+        return function(tree)
+    if isinstance(tree, Values):
+        return Values(map_tensors(function, tree.entries, leaf))
+    if isinstance(tree, dict):
+        return {key: map_tensors(function, value, leaf) for key, value in tree.items()}
+    if isinstance(tree, tuple | list):
+        parts = [map_tensors(function, part, leaf) for part in tree]
+        return type(tree)(*parts) if hasattr(tree, "_fields") else type(tree)(parts)
+    return tree
+
+
+def leaves(tree: Any, leaf: type = Tensor) -> list[Any]:
+    """Each `leaf` of a tree, in order."""
+    found: list[Any] = []
+    map_tensors(lambda each: found.append(each), tree, leaf)
+    return found
+
+
+def rebuild(tree: Any, tensors: Sequence[Tensor]) -> Any:
+    """A tree of the same form that holds `tensors`."""
+    remaining = list(tensors)
+    return map_tensors(lambda _: remaining.pop(0), tree)
+
+
+class Tunable(nn.Module):
+    """A module with numeric parameters. None means that the value is chosen automatically."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._ranges: dict[str, Range] = {}
+
+    def declare(self, allowed: Range, **values: Value | None) -> None:
+        """Check parameters and keep them as attributes, for `state_dict` and `.to()` to find."""
+        for name, value in values.items():
+            _check(name, value, allowed)
+            self._ranges[name] = allowed
+            _store(self, name, value)
+
+    def given(self, like: Tensor) -> Values:
+        """The parameters as tensors like `like`, with those of each child under its name.
+
+        A value that training pushed out of its range is reflected back into it, which unlike
+        clamping leaves it a gradient.
+        """
+        entries = {name: _read(getattr(self, name), a, like) for name, a in self._ranges.items()}
+        for name, child in self.named_children():
+            if isinstance(child, Tunable):
+                entries[name] = child.given(like)
+        return Values(entries)
+
+    def extra_repr(self) -> str:
+        values = {name: getattr(self, name) for name in self._ranges}
+        return ", ".join(f"{k}={v:g}" for k, v in values.items() if isinstance(v, float))
+
+
+def _store(module: nn.Module, name: str, value: Any) -> None:
+    if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
+        module.register_buffer(name, value)
+    else:
+        setattr(module, name, float(value) if isinstance(value, numbers.Real) else value)
+
+
+def _check(name: str, value: Any, allowed: Range) -> None:
+    value = value.values if isinstance(value, PerIteration) else value
+    if isinstance(value, Tensor):
+        if value.grad_fn is not None or not readable(value):
+            return  # a network's output is reflected into the range, and never read back
+        low, high = value.min().item(), value.max().item()
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        low = high = float(value)
+    elif value is None:
+        return
+    else:
+        raise InputError(f"{name} must be a number or a tensor; got {value!r}")
+    within = {"above 0": low > 0, "at least 0": low >= 0, "from 0 to 1": low >= 0 and high <= 1}
+    if not (within.get(allowed, True) and math.isfinite(low) and math.isfinite(high)):
+        found = f"{low:g}" if not low < high else f"values from {low:g} to {high:g}"
+        raise InputError(f"{name} must be finite and {allowed}; got {found}")
+
+
+def _read(value: Any, allowed: Range, like: Tensor) -> Tensor | Schedule | None:
+    if value is None:
+        return None
+    if isinstance(value, PerIteration):
+        return Schedule(_reflect(value.values.to(like), allowed).unbind())
+    return (
+        _reflect(value.to(like), allowed) if isinstance(value, Tensor) else like.new_full((), value)
+    )
+
+
+def _reflect(value: Tensor, allowed: Range) -> Tensor:
+    if allowed == "any number":
+        return value
+    value = torch.where(value < 0, -value, value)
+    if allowed == "from 0 to 1":
+        return torch.where(value > 1, (2 - value).clamp_min(0), value)
+    return value.clamp_min(1e-30) if allowed == "above 0" else value
+
+
+def readable(tensor: Tensor) -> bool:
+    """Whether a tensor has values to look at: not while compiling or in vmap, nor a fake one."""
+    if torch.compiler.is_compiling() or tensor.is_meta:
+        return False
+    wrapped = torch._C._functorch.is_functorch_wrapped_tensor(tensor)
+    return not (wrapped or isinstance(tensor, torch._subclasses.FakeTensor))
