@@ -23,7 +23,7 @@ _TAPER = math.radians(30)
 
 def ray_weights(vectors: Tensor, layout: Layout, like: Tensor) -> Tensor:
     """What to multiply a sinogram by before the ramp filter, which then works in bins."""
-    if problem := obstacle(vectors, layout):
+    if problem := layout.beyond_fbp(vectors):
         raise InputError(
             f"FBP cannot reconstruct {problem}. Use an iterative solver, such as cgls."
         )
@@ -53,18 +53,6 @@ def ray_weights(vectors: Tensor, layout: Layout, like: Tensor) -> Tensor:
             )
         blocks.append((weight * scale[some].reshape(each)).to(like))
     return torch.cat(blocks)
-
-
-def obstacle(vectors: Tensor, layout: Layout) -> str | None:
-    """Why FBP does not apply to this scan, if it does not."""
-    if layout.grid.ndim == 2:
-        return None
-    height, rise = vectors[:, 1 if layout.kind == "parallel" else 0, 2], norm(vectors[:, 3]).mean()
-    if height.max() - height.min() > 0.05 * layout.detector[0] * rise:
-        return "a scan that moves along the axis, such as a helix"
-    if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
-        return "a scan whose detector rows do not lie across the axis"
-    return None
 
 
 class _Arc:

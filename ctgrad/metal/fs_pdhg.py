@@ -1,0 +1,33 @@
+"""The fully splitting primal-dual method for metal."""
+
+from typing import Any
+
+from torch import nn
+
+from ctgrad.metal.weighted import MetalMasks, MetalWeighted
+from ctgrad.regularizers.tv import AITV
+from ctgrad.solvers.pdhg import PDHG
+
+
+class FSPDHG(MetalWeighted, PDHG):
+    """Algorithm 2 of Wang et al., "Nonconvex weighted variational metal artifacts removal via
+    convergent primal-dual algorithms": `PDHG` with `AITV`, and with weights from the metal.
+
+    Args:
+        metal: how the metal is found. It is not looked for if the caller gives `weights`.
+        options: the keyword arguments of `PDHG`.
+    """
+
+    def __init__(
+        self,
+        regularizer: nn.Module | None = None,
+        iterations: int = 500,
+        tol: float = 2e-4,
+        differentiate: str = "unroll",
+        *,
+        metal: MetalMasks | None = None,
+        **options: Any,
+    ) -> None:
+        regularizer = AITV() if regularizer is None else regularizer
+        super().__init__(regularizer, iterations, tol, differentiate, **options)
+        self.metal = MetalMasks() if metal is None else metal

@@ -1,0 +1,76 @@
+"""Find the separate pieces of metal in a rough image, whatever its units."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ctgrad.geometry import Grid
+
+# Metal is at least this many times as attenuating as the bulk of the object. In a body, compact
+# bone reaches about 3 times and titanium about 10.
+_CONTRAST = 4.5
+MOST_PIECES = 16  # smaller pieces beyond these are treated as one
+
+
+class Pieces(NamedTuple):
+    labels: np.ndarray  # 0 outside metal, and from 1 for each piece, largest first
+    threshold: float  # the value above which a piece is recognised
+    bulk: float  # the attenuation of most of the object
+
+
+def segment(image: np.ndarray, grid: Grid, threshold: float | None = None) -> Pieces:
+    """Label the metal in `image`.
+
+    A given threshold is used as it is. Otherwise each piece is outlined half way between its own
+    peak and the bulk, so that a dense piece does not swell, and its streaks do not count as metal.
+    """
+    from scipy import ndimage
+
+    bulk, touching = bulk_level(image), np.ones((3,) * grid.ndim, bool)
+    if threshold is not None:
+        found = image > threshold
+    else:
+        threshold, found = _CONTRAST * bulk, np.zeros(image.shape, bool)
+        blobs, _ = ndimage.label((image > (threshold + bulk) / 2) & (bulk > 0), touching)
+        for number, box in enumerate(ndimage.find_objects(blobs), 1):
+            values = np.where(blobs[box] == number, image[box], 0)
+            if values.max() > threshold:
+                found[box] |= _outline(values, bulk, threshold, image.max())
+    labels, count = ndimage.label(found, touching)
+    rank = np.zeros(count + 1, np.int64)
+    by_size = np.argsort(-np.bincount(labels.ravel(), minlength=count + 1)[1:], kind="stable")
+    rank[1 + by_size] = np.minimum(np.arange(1, count + 1), MOST_PIECES)
+    return Pieces(rank[labels], float(threshold), bulk)
+
+
+def bulk_level(image: np.ndarray) -> float:
+    """The value of most of the object, which neither air nor a little dense metal can shift.
+
+    It starts at the median by mass, which air does not move, and slides down to the median by area
+    of the pixels above half of itself, which metal does not.
+    """
+    values = np.sort(image[image > 0], axis=None).astype(np.float64)
+    if not len(values):
+        return 0.0
+    level = values[np.searchsorted(np.cumsum(values), 0.35 * values.sum())]
+    for _ in range(8):
+        level = values[(np.searchsorted(values, level / 2) + len(values)) // 2 - 1]
+    return float(level)
+
+
+def _outline(values: np.ndarray, bulk: float, threshold: float, brightest: float) -> np.ndarray:
+    """The metal in one bright blob, which may hold several pieces, and bone or streaks between."""
+    from scipy import ndimage
+
+    found, left = np.zeros(values.shape, bool), values.copy()
+    touching = np.ones((3,) * values.ndim, bool)
+    for _ in range(MOST_PIECES):
+        peak = np.unravel_index(left.argmax(), left.shape)
+        if left[peak] <= max(threshold, 0.12 * brightest):  # streaks reach a tenth of their source
+            break
+        regions, _ = ndimage.label(values > (left[peak] + bulk) / 2, touching)
+        piece = regions == regions[peak]
+        if not (piece & found).any():  # else it is only the slope of a brighter piece
+            found |= piece
+        left[piece] = 0
+    return found

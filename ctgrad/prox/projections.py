@@ -1,0 +1,68 @@
+"""Euclidean projections onto simple sets."""
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.parameters import Tunable
+
+Axes = int | tuple[int, ...]
+
+
+def magnitude(x: Tensor, dim: Axes) -> Tensor:
+    """The Euclidean norm over `dim`, which is kept. Its gradient at zero is zero, not NaN."""
+    return x.square().sum(dim, keepdim=True).clamp_min(torch.finfo(x.dtype).tiny).sqrt()
+
+
+def project_box(x: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor:
+    return x if lower is None and upper is None else x.clamp(lower, upper)
+
+
+def project_linf(x: Tensor, radius: Tensor) -> Tensor:
+    return x.clamp(-radius, radius)
+
+
+def project_l2(x: Tensor, radius: Tensor | float, dim: Axes) -> Tensor:
+    length = magnitude(x, dim)
+    return x * (length.clamp(max=radius) / length)  # type: ignore[arg-type]
+
+
+class Box(Tunable):
+    """The nearest point with `lower ≤ x ≤ upper`. A bound of None is no bound."""
+
+    def __init__(self, lower: float | Tensor | None = 0.0, upper: float | Tensor | None = None):
+        super().__init__()
+        check_bounds(lower, upper)
+        self.declare("any number", lower=lower, upper=upper)
+
+    def forward(self, x: Tensor) -> Tensor:
+        bounds = self.given(x)
+        return project_box(x, bounds.lower, bounds.upper)
+
+
+class LinfBall(Tunable):
+    """The nearest point with every `|x| ≤ radius`: each component is clamped on its own."""
+
+    def __init__(self, radius: float | Tensor = 1.0) -> None:
+        super().__init__()
+        self.declare("at least 0", radius=radius)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return project_linf(x, self.given(x).radius)
+
+
+class L2Ball(Tunable):
+    """The nearest point whose Euclidean norm over `dim` is at most `radius`."""
+
+    def __init__(self, radius: float | Tensor = 1.0, dim: Axes = -1) -> None:
+        super().__init__()
+        self.declare("at least 0", radius=radius)
+        self.dim = dim
+
+    def forward(self, x: Tensor) -> Tensor:
+        return project_l2(x, self.given(x).radius, self.dim)
+
+
+def check_bounds(lower: object, upper: object) -> None:
+    if isinstance(lower, int | float) and isinstance(upper, int | float) and lower >= upper:
+        raise InputError(f"lower ({lower:g}) must be less than upper ({upper:g})")

@@ -1,0 +1,1 @@
+"""Priors on the image: an operator plus a penalty."""

@@ -1,0 +1,101 @@
+"""What a solver asks of a regularizer."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.geometry import Grid
+from ctgrad.parameters import Tunable, Value, Values
+from ctgrad.prox.projections import magnitude, project_l2, project_linf
+
+
+class Statistics(NamedTuple):
+    """What automatic values follow from, one for each batch item."""
+
+    attenuation: Tensor  # typical of the object, in 1/mm
+    pull: Tensor  # how hard the noise pulls on a pixel: its spread in the data term's gradient
+
+
+class Regularizer(Tunable):
+    """The penalty `weight · Σ |K x|` for a linear map K.
+
+    A subclass needs only `analyse`, which is K. Its transpose then comes from autograd and its norm
+    from power iteration. Methods get the grid, and `values`: the parameters that were passed to
+    `declare`, as tensors that broadcast against a batch of images.
+
+    Args:
+        weight: λ in `½ ‖W (A x − y)‖² + λ R(x)`. By default it follows the noise in the data.
+        strength: multiplies the weight, so 2 smooths more and 0.5 less in any units.
+    """
+
+    grouped = False  # whether the components at a pixel are penalised by their Euclidean norm
+    gain = 2.0  # the automatic weight, as a multiple of the noise's pull
+
+    def __init__(self, weight: Value | None = None, strength: Value = 1.0) -> None:
+        super().__init__()
+        self.declare("at least 0", weight=weight, strength=strength)
+
+    def analyse(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        """K: from `(batch, *grid.shape)` to `(batch, components, *grid.shape)`."""
+        raise NotImplementedError(f"{type(self).__name__} must define analyse")
+
+    def synthesise(self, field: Tensor, grid: Grid, values: Values) -> Tensor:
+        """The transpose of K."""
+        image = field.new_zeros(len(field), *grid.shape)
+        return torch.func.vjp(lambda x: self.analyse(x, grid, values), image)[1](field)[0]
+
+    def norm(self, like: Tensor, grid: Grid, values: Values) -> Tensor | float:
+        """An upper bound on ‖K‖. `like` is a batch of images."""
+        image = scrambled(grid, like).expand_as(like)
+        axes = tuple(range(1, like.ndim))
+        for _ in range(30):
+            image = image / magnitude(image, axes)
+            image = self.synthesise(self.analyse(image, grid, values), grid, values)
+        return 1.05 * magnitude(image, axes).sqrt()
+
+    def tune(self, values: Values, statistics: Statistics) -> Values:
+        """Fill in the automatic values. `scaled_weight` is the λ that the solver uses."""
+        values = values.fill(weight=self.gain * statistics.pull)
+        return values.replace(scaled_weight=values.weight * values.strength)
+
+    def cost(self, image: Tensor, grid: Grid, values: Values, dual: Any = None) -> Tensor:
+        """λ R(x) for each batch item."""
+        field = self.analyse(image, grid, values)
+        size = magnitude(field, 1) if self.grouped else field.abs()
+        return total(values.scaled_weight * size.sum(1))
+
+    # A primal-dual solver hands the regularizer's own variables to these, and never looks inside.
+
+    def start(self, image: Tensor, grid: Grid, values: Values) -> Any:
+        """The dual variables' first value: a tensor, or a tuple of them."""
+        return torch.zeros_like(self.analyse(image, grid, values))
+
+    def force(self, dual: Any, grid: Grid, values: Values) -> Tensor | float:
+        """The regularizer's part of the gradient for the image."""
+        return self.synthesise(dual, grid, values)
+
+    def advance(
+        self, dual: Any, image: Tensor, primal_step: Tensor, dual_step: Tensor, grid: Grid,
+        values: Values,
+    ) -> Any:  # fmt: skip
+        """The dual variables' next value. `primal_step · dual_step · norm²` is at most 1."""
+        moved = torch.addcmul(dual, dual_step[:, None], self.analyse(image, grid, values))
+        radius = values.scaled_weight[:, None]
+        return project_l2(moved, radius, 1) if self.grouped else project_linf(moved, radius)
+
+    def prox(self, image: Tensor, values: Values) -> Tensor:
+        """Applied to the image after each step."""
+        return image
+
+
+def total(x: Tensor) -> Tensor:
+    """The sum over all but the batch axis."""
+    return x.flatten(1).sum(1)
+
+
+def scrambled(grid: Grid, like: Tensor) -> Tensor:
+    """A fixed image that looks like noise, made without touching any random generator."""
+    index = torch.arange(grid.size, device=like.device)
+    mixed = (index * 40503 + 12345) % 65521
+    return ((mixed * mixed + index) % 65521 / 65521 - 0.5).to(like.dtype).reshape(grid.shape)

@@ -1,0 +1,48 @@
+"""Conjugate gradients for weighted least squares."""
+
+from typing import NamedTuple
+
+from torch import Tensor
+
+from ctgrad.regularizers.base import total
+from ctgrad.solvers.base import Solver
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.statistics import over, ratio
+
+
+class State(NamedTuple):
+    image: Tensor
+    residual: Tensor  # W (y − A x)
+    direction: Tensor
+    slope: Tensor  # the squared norm of the gradient
+
+
+class CGLS(Solver):
+    """Minimise `½ ‖W (A x − y)‖²`, from zero. Stopping early is its only regularisation."""
+
+    no_fixed_point = (
+        "it regularises by stopping early, and its step lengths are 0 / 0 at the solution"
+    )
+
+    def __init__(self, iterations: int = 30, tol: float = 1e-4, differentiate: str = "unroll"):
+        super().__init__(iterations, tol, differentiate)
+
+    def init(self, problem: Problem) -> State:
+        A, y, weights, image, _ = problem
+        residual = weights * (y if image is None else y - A(image))
+        descent = A.T(weights * residual)
+        image = descent.new_zeros(descent.shape) if image is None else image
+        return State(image, residual, descent, over(descent.square(), A))
+
+    def step(self, state: State, problem: Problem) -> State:
+        A, weights = problem.A, problem.weights
+        seen = weights * A(state.direction)
+        length = ratio(state.slope, over(seen.square(), A))
+        image = state.image + length * state.direction
+        residual = state.residual - length * seen
+        descent = A.T(weights * residual)
+        slope = over(descent.square(), A)
+        return State(image, residual, descent + ratio(slope, state.slope) * state.direction, slope)
+
+    def objective(self, state: State, problem: Problem) -> Tensor:
+        return total(state.residual.square()) / 2

@@ -1,0 +1,114 @@
+"""The primal-dual hybrid gradient method, with the projection split off as a variable."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctgrad.geometry.checks import count
+from ctgrad.parameters import Value
+from ctgrad.prox.projections import project_box
+from ctgrad.regularizers.tv import TV
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.ramp import filtered, ramp
+from ctgrad.solvers.regularized import Regularized
+
+# The method converges if ρ σ₁ ‖A‖², ρ σ₂ and σ₁ β ‖K‖² add up to less than 1. These are their
+# values. The last two share no variable, so only the larger of them counts.
+_IMAGE_SHARE, _SINOGRAM_SHARE, _PRIOR_SHARE = 0.6, 0.3, 0.3
+_MULTIPLIER_STEP = {True: 0.3, False: 0.03}  # of a typical W², with and without the ramp filter
+
+
+class State(NamedTuple):
+    image: Tensor  # u
+    sinogram: Tensor  # v
+    multiplier: Tensor  # Λ
+    gap: Tensor  # v − A u
+    last_gap: Tensor
+    dual: Any  # p and q
+
+
+class PDHG(Regularized):
+    """Minimise `½ ‖W (A x − y)‖² + λ R(x)` over `lower ≤ x ≤ upper`, for any regularizer R.
+
+    The constraint v = A x gets a multiplier Λ, so that every update has a closed form and an
+    iteration costs one projection and one transpose. See `Solver` for the first arguments.
+
+    Args:
+        regularizer: `TV()` by default. Any other module serves as a plug-and-play denoiser.
+        balance: scales the image's and the sinogram's steps up and the others down, which keeps
+            the method stable.
+        precondition: ramp-filter the multiplier's step, which saves most of the iterations.
+        inner_steps: steps of the regularizer's variables for each projection. They are cheap,
+            and save iterations too. 0 is the textbook's single extrapolated step.
+        extrapolate: step the multiplier with the extrapolated gap, which is stable for a far wider
+            range of steps. With none of these three, this is the scheme that Wang et al. print.
+        multiplier_step, primal_step, sinogram_step, dual_step: ρ, σ₁, σ₂ and β.
+    """
+
+    def __init__(
+        self,
+        regularizer: nn.Module | None = None,
+        iterations: int = 500,
+        tol: float = 2e-4,
+        differentiate: str = "unroll",
+        *,
+        lower: Value | None = 0.0,
+        upper: Value | None = None,
+        balance: Value = 1.0,
+        precondition: bool = True,
+        inner_steps: int = 3,
+        extrapolate: bool = True,
+        multiplier_step: Value | None = None,
+        primal_step: Value | None = None,
+        sinogram_step: Value | None = None,
+        dual_step: Value | None = None,
+    ) -> None:
+        regularizer = TV() if regularizer is None else regularizer
+        super().__init__(regularizer, iterations, tol, differentiate, lower, upper)
+        self.precondition, self.extrapolate = precondition, extrapolate
+        self.inner_steps = count("inner_steps", inner_steps, least=0)
+        self.declare("above 0", balance=balance, multiplier_step=multiplier_step)
+        self.declare("above 0", primal_step=primal_step, sinogram_step=sinogram_step)
+        self.declare("above 0", dual_step=dual_step)
+
+    def prepare(self, problem: Problem) -> Problem:
+        problem = super().prepare(problem)
+        if not self.precondition:
+            return problem.having(ramp=None, gain=problem.A.norm(problem.y).square())
+        response, gain = ramp(problem.A, problem.y)
+        return problem.having(ramp=response, gain=gain)
+
+    def tune(self, problem: Problem) -> Problem:
+        problem = super().tune(problem)
+        v = problem.values
+        v = v.fill(
+            multiplier_step=_MULTIPLIER_STEP[self.precondition] * v.typical_weight / v.balance
+        )
+        v = v.fill(primal_step=_IMAGE_SHARE / (v.multiplier_step * v.gain))
+        v = v.fill(sinogram_step=_SINOGRAM_SHARE / v.multiplier_step)
+        share = 1.0 if self.inner_steps else _PRIOR_SHARE
+        v = v.fill(dual_step=share / (v.primal_step * v.regularizer_norm**2))
+        keep = 1 / (1 + v.sinogram_step * problem.weights.square())
+        return problem._replace(values=v.replace(keep=keep))
+
+    def init(self, problem: Problem) -> State:
+        values = problem.values
+        image = project_box(problem.x0, values.lower, values.upper)
+        dual = self.regularizer.start(image, problem.grid, values.regularizer)
+        zero = torch.zeros_like(problem.y)
+        return State(image, problem.A(image), zero, zero, zero, dual)
+
+    def step(self, state: State, problem: Problem) -> State:
+        A, values = problem.A, problem.values
+        gap = torch.lerp(state.last_gap, state.gap, 2.0) if self.extrapolate else state.gap
+        gap = filtered(gap, values.ramp) if self.precondition else gap
+        multiplier = torch.addcmul(state.multiplier, values.multiplier_step, gap)
+        slope = -A.T(multiplier)
+        image, dual = self.descend(state.image, slope, state.dual, problem, self.inner_steps)
+        moved = torch.addcmul(state.sinogram, values.sinogram_step, multiplier, value=-1)
+        sinogram = torch.lerp(problem.y, moved, values.keep)
+        return State(image, sinogram, multiplier, sinogram - A(image), state.gap, dual)
+
+    def objective(self, state: State, problem: Problem) -> Tensor:
+        return self.cost(state.image, state.sinogram - state.gap - problem.y, state.dual, problem)

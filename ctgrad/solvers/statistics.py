@@ -1,0 +1,92 @@
+"""Measurements of a scan that automatic values follow from.
+
+Each gives one value for each item (and energy bin), is differentiable, never reads from the device,
+and scales with the data's units, so the same scan in other units gives the same picture.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctgrad.operators.projector import Projector
+from ctgrad.regularizers.base import Statistics
+
+_RAYS = 1 << 17  # enough for any of these
+_QUARTILE = 0.6745  # the median of |n| for standard normal noise
+# Pixels and a straight-line model leave an error of about this part of a typical line integral,
+# even in a scan without noise.
+_MODEL_ERROR = 0.002
+
+
+def over(x: Tensor, A: Projector) -> Tensor:
+    """The sum over a sinogram's or an image's own axes, which are kept."""
+    for axis in range(-1, -A.grid.ndim - 1, -1):  # in an order that the batch cannot change
+        x = x.movedim(axis, -1).sum(-1).unsqueeze(axis)
+    return x
+
+
+def ratio(top: Tensor, bottom: Tensor, otherwise: float = 0.0) -> Tensor:
+    """`top / bottom` where `bottom` is above 0, with a finite gradient everywhere."""
+    usable = bottom > torch.finfo(bottom.dtype).tiny ** 0.75
+    return torch.where(usable, top / torch.where(usable, bottom, 1.0), otherwise)
+
+
+def thinned(x: Tensor, A: Projector) -> Tensor:
+    """Evenly spread views of a sinogram, or of weights that broadcast against one."""
+    step = max(1, math.prod(A.sinogram_shape) // _RAYS)
+    return x[..., ::step, :] if A.grid.ndim == 2 else x[..., ::step, :, :]
+
+
+def level(y: Tensor, A: Projector) -> Tensor:
+    """A typical line integral through the object; 1 for an empty scan."""
+    y = thinned(y, A).abs()
+    return ratio(over(y.square(), A), over(y, A), 1.0)
+
+
+def attenuation(y: Tensor, A: Projector) -> Tensor:
+    """A typical attenuation in 1/mm: a typical line integral over the width of the shadow."""
+    part = thinned(y, A).abs()
+    width = ratio(over(part.sum(-1, keepdim=True).square(), A), over(part.square(), A), 1.0)
+    return level(y, A) / (width * A._bin_at_axis)
+
+
+def roughness(y: Tensor, weights: Tensor) -> Tensor:
+    """Weighted fourth differences along the bins, scaled so that white noise keeps its variance."""
+    if y.shape[-1] < 5:
+        return torch.zeros_like(y)
+    rough = torch.nn.functional.pad(torch.diff(y, n=4) / math.sqrt(70), (2, 2))
+    return rough * weights
+
+
+def noise(y: Tensor, weights: Tensor, A: Projector) -> Tensor:
+    """The typical standard deviation of the weighted noise, in rays that cross the object."""
+    used = _crossing(y, weights, A)
+    rough = roughness(thinned(y, A), thinned(weights, A)).abs().flatten(-A.grid.ndim)
+    middle = ((used.sum(-1, keepdim=True) - 1) // 2).clamp_min(0)
+    rank = torch.where(used, rough.detach(), torch.inf).argsort(-1).gather(-1, middle)
+    return rough.gather(-1, rank).reshape(*rough.shape[:-1], *[1] * A.grid.ndim) / _QUARTILE
+
+
+def typical_weight(y: Tensor, weights: Tensor, A: Projector) -> Tensor:
+    """The mean of W² over the rays that cross the object and have a weight."""
+    used = _crossing(y, weights, A).reshape(thinned(y, A).shape).to(y.dtype)
+    return ratio(over(used * thinned(weights, A).square(), A), over(used, A), 1.0)
+
+
+def curvature(A: Projector) -> float:
+    """About the diagonal of AᵀA: what one pixel's value costs in the data term."""
+    rays = A.sinogram_shape[0] * math.prod(A.grid.spacing) / A._ray_section
+    return rays * math.sqrt(math.prod(A.grid.spacing[-2:])) * (2 / 3) ** (A.grid.ndim - 1)
+
+
+def measure(y: Tensor, weights: Tensor, A: Projector) -> Statistics:
+    """What a regularizer's automatic values follow from."""
+    weight = typical_weight(y, weights, A)
+    variance = noise(y, weights, A).square() + weight * (_MODEL_ERROR * level(y, A)).square()
+    return Statistics(attenuation(y, A), variance.sqrt() * (weight * curvature(A)).sqrt())
+
+
+def _crossing(y: Tensor, weights: Tensor, A: Projector) -> Tensor:
+    used = (thinned(y, A).abs() > 0.2 * level(y, A)) & (thinned(weights, A) != 0)
+    return used.flatten(-A.grid.ndim)

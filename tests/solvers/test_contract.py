@@ -1,0 +1,209 @@
+"""What every solver must do. Solvers are found in the package, so a new one is covered at once."""
+
+import copy
+import gc
+import importlib
+import inspect
+import pickle
+import pkgutil
+
+import pytest
+import torch
+from torch import nn
+
+import ctgrad
+from ctgrad import ConeBeam, FanBeam, Grid, InputError, PerIteration, Projector, Solver
+from ctgrad.parameters import Tunable
+from ctgrad.phantoms import Ellipse
+from tests.scenes import distance, noise
+
+
+def find_solvers():
+    """Every solver that can be made with no arguments."""
+    found = {}
+    for package in ("ctgrad.solvers", "ctgrad.metal"):
+        for module in pkgutil.walk_packages(
+            importlib.import_module(package).__path__, f"{package}."
+        ):
+            for name, kind in vars(importlib.import_module(module.name)).items():
+                if inspect.isclass(kind) and issubclass(kind, Solver) and name[0] != "_":
+                    arguments = inspect.signature(kind).parameters.values()
+                    if all(a.default is not a.empty or a.kind == a.VAR_KEYWORD for a in arguments):
+                        found[name] = kind
+    return found
+
+
+SOLVERS = find_solvers()
+solvers = pytest.mark.parametrize("kind", SOLVERS.values(), ids=SOLVERS)
+
+
+def projector(unit=1.0):
+    beam = FanBeam(20, 27, 1.3 * unit, 50 * unit, 80 * unit, center=12.6)
+    return Projector(beam, Grid((16, 16), 1.2 * unit))
+
+
+def scan(seed=0):
+    """A body with two pieces of metal. Noise keeps every value away from a kink or a tie."""
+    beam = projector().beam
+    body = 0.02 * Ellipse((0, 0.5), (8, 7), 0.3 * seed).chords(beam)
+    metal = sum(0.25 * Ellipse((x, 1 - seed), (1.3, 1.3)).chords(beam) for x in (-4, 3.5))
+    return body + metal - 0.05 * metal**2 + 0.004 * noise(*beam.shape, seed=seed)
+
+
+A, Y = projector(), scan()
+
+
+def learnable(solver, y):
+    """Turn each parameter that is in use into an `nn.Parameter` near its present value."""
+    used = solver.solve(y, A).parameters
+    for name, value in used.items():
+        owner, _, leaf = name.rpartition(".")
+        if not owner.endswith("metal"):  # thresholds act through masks, which have no gradient
+            start = value * 0.93 if value.abs().max() > 0 else value + 1e-3
+            module = solver.get_submodule(owner)
+            delattr(module, leaf)
+            setattr(module, leaf, nn.Parameter(start))
+    return dict(solver.named_parameters())
+
+
+def test_every_public_solver_is_found():
+    public = [getattr(ctgrad, name) for name in ctgrad.__all__]
+    wanted = {kind for kind in public if inspect.isclass(kind) and issubclass(kind, Solver)}
+    assert wanted - {Solver} <= set(SOLVERS.values())
+    assert len(wanted) > 3
+
+
+@solvers
+def test_gradcheck_for_data_weights_and_start(kind):
+    solver = kind(iterations=3, tol=0)
+    weights, x0 = 1 + 0.1 * noise(*Y.shape, seed=1), 0.02 + 0.004 * noise(16, 16)
+    options = {"fast_mode": True, "eps": 1e-7, "atol": 1e-6}
+    assert torch.autograd.gradcheck(lambda y: solver(y, A), Y.clone().requires_grad_(), **options)
+    inputs = [tensor.clone().requires_grad_() for tensor in (Y, weights, x0)]
+    assert torch.autograd.gradcheck(lambda y, w, x: solver(y, A, w, x), inputs, **options)
+
+
+@solvers
+def test_gradcheck_for_parameters(kind):
+    solver = kind(iterations=3, tol=0)
+    parameters = learnable(solver, Y)
+    assert bool(parameters) == any(isinstance(m, Tunable) and m._ranges for m in solver.modules())
+    if parameters:
+
+        def run(*factors):
+            scaled = {
+                k: v.detach() * f for (k, v), f in zip(parameters.items(), factors, strict=True)
+            }
+            return torch.func.functional_call(solver, scaled, (Y, A))
+
+        ones = [torch.ones((), dtype=torch.float64, requires_grad=True) for _ in parameters]
+        assert torch.autograd.gradcheck(run, ones, fast_mode=True, eps=1e-7, atol=1e-7)
+
+
+@solvers
+def test_checkpointing_gives_the_unrolled_gradient(kind):
+    solver = kind(iterations=12, tol=0)
+    y = torch.stack([Y, scan(1)]).requires_grad_()
+    inputs, gradients = [y, *learnable(solver, Y).values()], []
+    for solver.differentiate in ("unroll", "checkpoint"):
+        loss = (solver(y, A) * noise(16, 16)).sum()
+        gradients.append(torch.autograd.grad(loss, inputs, materialize_grads=True))
+    assert gradients[0][0].abs().max() > 0
+    torch.testing.assert_close(*gradients, rtol=1e-9, atol=1e-12)
+
+
+@solvers
+def test_a_batch_equals_its_items_alone(kind):
+    batch = torch.stack([Y, 3 * scan(1), 0 * Y, scan(2)]).reshape(2, 2, *Y.shape)
+    solver = kind(iterations=25, tol=4e-3)
+    together = solver.solve(batch, A)
+    for index in [(0, 0), (0, 1), (1, 0), (1, 1)]:
+        alone = solver.solve(batch[index], A)
+        assert together.iterations[index] == alone.iterations
+        torch.testing.assert_close(together.image[index], alone.image, rtol=1e-5, atol=1e-7)
+
+
+@solvers
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_zero_data_gives_zero_and_finite_gradients(kind, dtype):
+    y = torch.zeros_like(Y, dtype=dtype).requires_grad_()
+    image = kind(iterations=6, tol=0)(y, A)
+    assert image.abs().max() < 1e-6
+    assert torch.autograd.grad((image * noise(16, 16)).sum(), y)[0].isfinite().all()
+
+
+@solvers
+def test_other_units_give_the_same_picture(kind):
+    solver = kind(iterations=10, tol=0)
+    expected = solver(Y, A)
+    assert distance(solver(Y, projector(unit=0.1)) / 10, expected) < 1e-5
+    assert distance(solver(1000 * Y, A) / 1000, expected) < 1e-5
+
+
+@solvers
+def test_a_solver_keeps_no_state_and_can_be_copied(kind):
+    solver = kind(iterations=6, tol=0)
+    expected = copy.deepcopy(solver)(Y, A)
+    for _ in range(2):
+        solver(scan(1).requires_grad_(), A).sum().backward()
+    for other in (solver, copy.deepcopy(solver), pickle.loads(pickle.dumps(solver))):
+        assert torch.equal(other(Y, A), expected)
+
+
+@solvers
+def test_half_precision_and_autocast(kind):
+    solver = kind(iterations=4, tol=0)
+    y = Y.half()
+    assert solver(y, A).dtype == torch.float16
+    assert distance(solver(y, A), solver(y.double(), A)) < 5e-3
+    with torch.autocast("cpu", torch.bfloat16):
+        assert distance(solver(y.float(), A), solver(y.double(), A)) < 5e-3
+
+
+@solvers
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_runs_on_meta_tensors(kind, ndim):
+    """So no step makes a tensor on the wrong device, or reads a value back."""
+    on = A if ndim == 2 else Projector(ConeBeam(12, 9, 15, 1.7, 40, 70), Grid((8, 8, 8)))
+    y = torch.empty(2, *on.sinogram_shape, device="meta", requires_grad=True)
+    image = kind(iterations=2, tol=0)(y, on)
+    assert (image.device.type, image.shape) == ("meta", (2, *on.grid.shape))
+    assert torch.autograd.grad(image.sum(), y)[0].is_meta
+
+
+@solvers
+def test_resuming_gives_the_same_image(kind):
+    solver, y, snapshots = kind(iterations=15, tol=1e-3), torch.stack([Y, 0 * Y]), []
+    whole = solver.solve(y, A, callback=lambda progress: snapshots.append(progress.snapshot()))
+    resumed = solver.solve(y, A, resume=snapshots[len(snapshots) // 2])
+    torch.testing.assert_close(resumed.image, whole.image, rtol=1e-9, atol=1e-12)
+    assert torch.equal(resumed.iterations, whole.iterations)
+
+
+@solvers
+def test_implicit_mode_works_or_says_why_not(kind):
+    if kind.no_fixed_point:
+        with pytest.raises(InputError, match=r"implicit.*: .+checkpoint"):
+            kind(differentiate="implicit")
+        return
+    y = Y.clone().requires_grad_()
+    with pytest.warns(ctgrad.ConvergenceWarning):
+        image = kind(iterations=3, tol=1e-12, differentiate="implicit")(y, A)
+        (gradient,) = torch.autograd.grad((image * noise(16, 16)).sum(), y)
+    assert torch.equal(image, kind(iterations=3, tol=0)(Y, A))
+    assert gradient.isfinite().all()
+    assert gradient.abs().max() > 0
+
+
+def test_memory_is_flat_over_100_training_steps():
+    strength = PerIteration(nn.Parameter(torch.ones(2)))
+    solver = ctgrad.PDHG(ctgrad.TV(strength=strength), iterations=2, tol=0)
+    optimiser, counts = torch.optim.Adam(solver.parameters()), []
+    for step in range(100):
+        optimiser.zero_grad()
+        solver(Y, A).square().sum().backward()
+        optimiser.step()
+        if step in (9, 99):
+            gc.collect()
+            counts.append(sum(type(each) is torch.Tensor for each in gc.get_objects()))
+    assert counts[1] <= counts[0]
