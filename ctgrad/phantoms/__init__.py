@@ -1,0 +1,19 @@
+"""Shapes with exact line integrals, the phantoms made of them, and their simulated scans."""
+
+from ctgrad.phantoms.anatomy import head, skull, thorax, torso
+from ctgrad.phantoms.phantom import Part, Phantom
+from ctgrad.phantoms.shapes import Ellipse, Rectangle
+from ctgrad.phantoms.simulation import Simulation, simulate
+
+__all__ = [
+    "Ellipse",
+    "Part",
+    "Phantom",
+    "Rectangle",
+    "Simulation",
+    "head",
+    "simulate",
+    "skull",
+    "thorax",
+    "torso",
+]

@@ -1,0 +1,87 @@
+"""Scan a phantom."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.geometry import Beam, Grid, VectorBeam
+from ctgrad.geometry.checks import count
+from ctgrad.operators.projector import Projector
+from ctgrad.phantoms.phantom import Phantom
+from ctgrad.physics.noise import Noise
+from ctgrad.physics.spectrum import Spectrum
+
+
+class Simulation(NamedTuple):
+    """A simulated scan. With energy bins, all but `metal` have them as their first axis."""
+
+    sinogram: Tensor
+    reference: Tensor  # the phantom on the reconstruction grid, in 1/mm
+    water: Tensor  # water's attenuation in `reference`, which sets the HU scale
+    metal: Tensor  # how much of each pixel is implant
+
+
+def simulate(
+    phantom: Phantom,
+    beam: Beam,
+    grid: Grid,
+    spectrum: Spectrum | Sequence[Spectrum] | None = None,
+    noise: Noise | None = None,
+    *,
+    precorrect: bool = True,
+    oversample: int | None = None,
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+) -> Simulation:
+    """Scan `phantom`, projected on a finer grid than the one that will reconstruct it.
+
+    Each bin counts the photons of two rays across its width.
+
+    Args:
+        spectrum: a 120 kVp tube by default. Several are the bins of a photon-counting detector.
+        precorrect: undo the hardening that water would cause, as medical scanners do. The
+            reference is then the attenuation at the effective energy behind a typical ray.
+        oversample: how many times finer that grid is: 3 in 2D and 2 in 3D by default. At 1 the scan
+            is made by the matrix that reconstructs it, which flatters every method.
+    """
+    factor = 5 - grid.ndim if oversample is None else count("oversample", oversample)
+    spectrum = Spectrum.tube() if spectrum is None else spectrum
+    fine, rays = grid.refined(factor), min(factor, 2)
+    maps = phantom.paint(fine) or {"water": torch.zeros(fine.shape)}
+    stack = torch.stack(list(maps.values())).to(device)
+    paths = dict(zip(maps, Projector(_narrowed(beam, rays), fine)(stack), strict=True))
+    coarse, generator = _shrink(stack, factor), torch.Generator().manual_seed(seed)
+    scans = []
+    for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
+        sinogram = math.log(rays) - (-each.measure(paths)).unflatten(-1, (-1, rays)).logsumexp(-1)
+        typical = (sinogram.square().sum() / sinogram.sum().clamp_min(1e-9)).item()
+        hardened = each.behind(typical / each.effective_attenuation("water") if precorrect else 0.0)
+        water = hardened.effective_attenuation("water")
+        if noise is not None:
+            sinogram = noise.thinned(each.shares.sum().item())(sinogram, generator)
+        if precorrect and len(each.energies) > 1:
+            sinogram = each.linearise(sinogram, water)
+        values = coarse.new_tensor([hardened.effective_attenuation(name) for name in maps])
+        scans.append((sinogram, torch.tensordot(values, coarse, 1), coarse.new_tensor(water)))
+    single = isinstance(spectrum, Spectrum)
+    sinogram, reference, level = scans[0] if single else map(torch.stack, zip(*scans, strict=True))
+    return Simulation(
+        sinogram, reference, level, _shrink(phantom.metal(fine)[None], factor)[0].to(device)
+    )
+
+
+def _narrowed(beam: Beam, parts: int) -> Beam:
+    """The same scanner with each bin cut into `parts`."""
+    vectors = beam.to_vectors().detach().clone()
+    vectors[:, 2] /= parts
+    rows = beam.detector[0] if beam.ndim == 3 else None
+    kinds = beam.kind == "parallel", beam.kind == "curved"
+    return VectorBeam(vectors, beam.detector[-1] * parts, rows, *kinds)
+
+
+def _shrink(stack: Tensor, factor: int) -> Tensor:
+    pool = torch.nn.functional.avg_pool2d if stack.ndim == 3 else torch.nn.functional.avg_pool3d
+    return pool(stack, factor)

@@ -1,0 +1,7 @@
+"""Spectra, materials, the polychromatic model and noise."""
+
+from ctgrad.physics.materials import attenuation
+from ctgrad.physics.noise import GaussianNoise, PoissonNoise
+from ctgrad.physics.spectrum import Spectrum
+
+__all__ = ["GaussianNoise", "PoissonNoise", "Spectrum", "attenuation"]
