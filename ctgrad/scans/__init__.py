@@ -1,18 +1,27 @@
 """Users' files: readers, preprocessing, the centre of rotation, and writers."""
 
+from ctgrad.scans.angles import read_angles
 from ctgrad.scans.atomic import atomic
+from ctgrad.scans.center import find_center
+from ctgrad.scans.images import Image, read_image
 from ctgrad.scans.loading import Loaded, load_sinogram
 from ctgrad.scans.opening import open_scan
 from ctgrad.scans.preprocessing import Preprocessing
 from ctgrad.scans.scan import Scan
 from ctgrad.scans.selection import adjust_geometry
+from ctgrad.scans.writers import write_image
 
 __all__ = [
+    "Image",
     "Loaded",
     "Preprocessing",
     "Scan",
     "adjust_geometry",
     "atomic",
+    "find_center",
     "load_sinogram",
     "open_scan",
+    "read_angles",
+    "read_image",
+    "write_image",
 ]

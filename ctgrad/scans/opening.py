@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
+from ctgrad.scans.appearance import looks_transposed
 from ctgrad.scans.readers import read_file
 from ctgrad.scans.scan import AXES, Frames, Scan
 from ctgrad.scans.stored import Contents, Stored, by
@@ -46,13 +47,27 @@ def open_scan(
         )
     projections = Frames(data, axes, None if kinds is None else np.flatnonzero(kinds == 0))
     notes = [f"{data}: {by(data.shape)} {data.dtype.name}, as {_spell(axes)}", *contents.notes]
+    for name, setting, mended in (
+        ("angles", "geometry.angles_file", views),
+        ("flats", "data.flats", flats),
+        ("darks", "data.darks", darks),
+    ):
+        if name in contents.missing and mended is None:
+            raise InputError(f"{contents.missing[name]} Or give {setting}.")
     stated = dict(contents.stated)
+    if kinds is not None and len(stated.get("angles", ())) == len(kinds):
+        stated["angles"] = stated["angles"][kinds == 0]
     if views is not None:
         _check_views(projections, count("the number of angles", views))
     if "angles" in stated and len(stated["angles"]) != projections.shape[0]:
-        if views is None and layout is None:
+        if views is None:
             _check_views(projections, len(stated["angles"]))
-        notes.append(f"warning: the file's {len(stated.pop('angles'))} angles do not fit its views")
+        notes.append(f"the file's {len(stated.pop('angles'))} angles do not fit, and are not used")
+    counted = views is not None or "angles" in stated
+    if contents.layout is None and (not counted or projections.shape[0] == projections.shape[2]):
+        notes += _check_order(projections, insisted=layout is not None)
+    if contents.unit == "hu":
+        notes.append("warning: this is a CT image, not a scan. To simulate one, use data=image")
     fields: list[Frames | None] = []
     for kind, name, given, own in (
         (1, "flats", flats, contents.flats),
@@ -113,7 +128,7 @@ def _layout_by_angles(contents: Contents) -> str | None:
 def _check_views(projections: Frames, views: int) -> None:
     if projections.shape[0] == views:
         return
-    mend = "Check the list of angles."
+    mend = "Give one angle for each view in geometry.angles_file."
     for axis, size in zip(AXES[1:], projections.shape[1:], strict=True):
         if size == views:
             swap = {axis: "views", "views": axis}
@@ -123,6 +138,23 @@ def _check_views(projections: Frames, views: int) -> None:
         f"there are {views} angles, but {projections.stored} has {projections.shape[0]} views "
         f"when read as {_spell(projections.axes)}. {mend}"
     )
+
+
+def _check_order(projections: Frames, insisted: bool) -> list[str]:
+    """Notice a 2D sinogram that is plainly transposed."""
+    if projections.shape[1] > 1:
+        return []
+    if not looks_transposed(projections.read(slice(None))[:, 0]):
+        return []
+    swap = {"bins": "views", "views": "bins"}
+    other = _spell([swap.get(name, name) for name in projections.axes])
+    message = (
+        f"{projections.stored} looks transposed: read as {_spell(projections.axes)}, its first and "
+        f"last views look like air, and its bins like whole views. Set data.layout={other}"
+    )
+    if insisted:
+        return [f"warning: {message}"]
+    raise InputError(f"{message}, or data.layout={_spell(projections.axes)} to keep it as it is.")
 
 
 def _find(

@@ -71,3 +71,12 @@ class Scan:
     def shape(self) -> tuple[int, int, int]:
         """`(views, rows, bins)`. Rows may also be slices or energy bins."""
         return self.projections.shape
+
+    def fields(self, rows: slice) -> tuple[list[np.ndarray | None], list[np.ndarray | None]]:
+        """The mean flat and the mean dark of each of `rows`, or None where the scan has none."""
+        absent = [None] * len(range(self.shape[1])[rows])
+        flat, dark = (
+            list(absent if frames is None else frames.read(rows).mean(0, np.float64).astype("f4"))
+            for frames in (self.flats, self.darks)
+        )
+        return flat, dark

@@ -63,6 +63,7 @@ class Contents:
         stated: geometry, under the names of the beams' fields, in mm and radians.
         frames: for each frame of `data`, 0 if it is a projection, 1 a flat and 2 a dark.
         air: the reading of the open beam.
+        missing: why `angles`, `flats` or `darks`, which the file refers to, cannot be read.
         spacing, unit: of `data` as an image.
     """
 
@@ -74,6 +75,7 @@ class Contents:
     darks: Stored | None = None
     frames: np.ndarray | None = None
     air: float | None = None
+    missing: dict[str, str] = field(default_factory=dict)
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
 

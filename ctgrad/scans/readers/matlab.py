@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ctgrad.geometry.checks import number
+from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import gather
 from ctgrad.scans.stored import Contents, Stored, check_memory
 from ctgrad.scans.units import millimetres, to_radians
@@ -22,10 +23,32 @@ def read_matlab(path: Path, key: str | None) -> Contents:
     texts = {name: value for name, value in values.items() if isinstance(value, str)}
     arrays = {name: value for name, value in values.items() if name not in texts}
     shapes = {name: array.shape for name, array in arrays.items()}
-    return interpret(path, shapes, texts, key, lambda name: Stored.of(path, name, arrays[name]))
+    return _interpret(path, shapes, texts, key, lambda name: Stored.of(path, name, arrays[name]))
 
 
-def interpret(
+def read_matlab_hdf5(path: Path, key: str | None) -> Contents:
+    """Version 7.3: HDF5 with the axes reversed."""
+    with Tree.open(path) as tree:
+        texts, shapes, places = {}, {}, {}
+        for place, dataset in tree.datasets.items():
+            name = place.strip("/").replace("/", ".")
+            if name.startswith("#") or "MATLAB_empty" in dataset.attrs:
+                continue
+            if attribute(dataset, "MATLAB_class") == "char":
+                texts[name] = "".join(map(chr, dataset[:100].ravel()))
+            else:
+                shapes[name], places[name] = dataset.shape[::-1], place
+
+        def stored(name: str) -> Stored:
+            inner = tree.stored(places[name])
+            return Stored(
+                path, name, shapes[name], inner.dtype, lambda index: inner.fetch(index[::-1]).T
+            )
+
+        return _interpret(path, shapes, texts, key, stored)
+
+
+def _interpret(
     path: Path,
     shapes: Mapping[str, tuple[int, ...]],
     texts: Mapping[str, str],

@@ -1,0 +1,62 @@
+"""Lists of angles."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ctgrad.errors import InputError, check_choice
+from ctgrad.scans.readers import binary, check_exists, reader_for
+from ctgrad.scans.readers.text import ANGLE_NAME, Table, is_counter, read_table, read_text, unit_in
+from ctgrad.scans.stored import by, reading
+from ctgrad.scans.units import to_radians
+
+
+def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[str]]:
+    """Angles in radians from a text or .npy file, and notes on how they were read.
+
+    The file has a row or a column, a counter and a column, or a column named as angles. Nikon's
+    `.ang` and `_ctdata.txt` give the turn of the object, so their sign is changed.
+
+    Args:
+        unit: `deg`, `rad`, or `auto` for the unit in the header, and without one, degrees if the
+            angles span more than 4π.
+    """
+    check_choice("geometry.angles_unit", unit, ("auto", "deg", "rad"))
+    path = Path(path).expanduser()
+    with reading(path):
+        check_exists(path, "geometry.angles_file")
+        reader = None if path.is_dir() else reader_for(path) or read_text
+        if reader is binary.read_npy:
+            table = Table(np.atleast_2d(binary.read_npy(path, None).data.exact()), "", [], [])
+        elif reader is read_text:
+            table = read_table(path)
+        else:
+            raise InputError(f"geometry.angles_file must be a text or .npy file; got {path}")
+    angles, name = _pick(path, table)
+    stated = unit_in(name) if unit_in(name) != "auto" else unit_in(table.header)
+    notes = table.notes
+    if "auto" not in (unit, stated) and unit != stated:
+        notes.append(f"warning: the header says {stated}, and geometry.angles_unit={unit} is used")
+    angles, found = to_radians(angles, stated if unit == "auto" else unit, str(path))
+    if path.name.lower().endswith((".ang", "_ctdata.txt")):
+        return -angles, [*notes, *found, "these are turns of the object, so their sign is changed"]
+    return angles, notes + found
+
+
+def _pick(path: Path, table: Table) -> tuple[np.ndarray, str]:
+    """The angles, and the name of their column."""
+    values = table.values
+    named = [n for n, name in enumerate(table.names) if ANGLE_NAME.search(name)]
+    if len(named) > 1:  # as in "angle index, angle"
+        named = [n for n in named if not is_counter(values[:, n])] or named
+    if len(named) == 1 and len(values) > 1:
+        return values[:, named[0]], table.names[named[0]]
+    if max(values.shape) == values.size:
+        return values.ravel(), ""
+    for pair in (values.T, values):
+        if pair.ndim == 2 and len(pair) == 2 and is_counter(pair[0]):
+            return pair[1], ""
+    raise InputError(
+        f"{path} has {by(values.shape)} numbers, and it is unclear which are the angles. Keep one "
+        "row or one column, or head just one column with 'angle'."
+    )

@@ -1,0 +1,48 @@
+"""What a sinogram's numbers say about it where its file does not."""
+
+import numpy as np
+
+LARGEST_INTEGRAL = 30.0  # no detector sees through more than this
+
+
+def edge_levels(data: np.ndarray) -> np.ndarray:
+    """The medians of the outer 1/32 of the bins at each end: `(2, ...)` from `(..., bins)`."""
+    width = max(1, data.shape[-1] // 32)
+    return np.stack([np.median(data[..., :width], -1), np.median(data[..., -width:], -1)])
+
+
+def guess_values(sample: np.ndarray) -> str | None:
+    """`line_integrals`, `transmission` or `counts` for finite `(views, rows, bins)`, if it shows.
+
+    Air lies at the ends of the detector. It is the darkest thing in line integrals, and the
+    brightest in counts.
+    """
+    low, top = np.percentile(sample, [1, 99])
+    dark, bright = np.sort(np.median(edge_levels(sample), 1).reshape(2, -1).mean(1))
+    profile = sample.mean((0, 1), dtype=np.float64)
+    inner = profile[len(profile) // 8 : len(profile) - len(profile) // 8].mean()
+    if low < -0.05 * top or dark <= 0.01 * top:
+        return "line_integrals"
+    if top > LARGEST_INTEGRAL:
+        if (dark + bright) / 2 >= inner or (bright >= 0.9 * top and dark > 0.03 * top):
+            return "counts"
+        return "line_integrals" if dark < 0.5 * top else None
+    if 0.8 < bright < 1.2 and top < 1.25 * bright and bright > inner:
+        return "transmission"
+    # Scaled intensities and a truncated pipe both are lowest in the middle.
+    return None if dark > 1.1 * inner and top < 1.1 * bright else "line_integrals"
+
+
+def looks_transposed(sinogram: np.ndarray) -> bool:
+    """Whether `(views, bins)` is plainly `(bins, views)`.
+
+    Every view of an object has about the same sum, and the first and the last bin see little of it.
+    """
+    if min(sinogram.shape) < 16:
+        return False
+    data = np.nan_to_num(sinogram.astype(np.float64), nan=0, posinf=0, neginf=0)
+    by_view, by_bin = data.mean(1), data.mean(0)
+    width = max(1, len(data) // 32)
+    ends = np.array([np.median(by_view[:width]), np.median(by_view[-width:])]) - by_view.mean()
+    apart = ends[0] * ends[1] > 0 and np.abs(ends).min() > 0.25 * by_view.std()
+    return bool(apart and by_view.std() > max(4 * by_bin.std(), 0.4 * data.std()))

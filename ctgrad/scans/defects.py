@@ -1,0 +1,69 @@
+"""Dead pixels and stripes in one row's line integrals, `(views, bins)`.
+
+Nothing here looks at another row, so a stack gives the same result however it is cut into slabs.
+"""
+
+import numpy as np
+
+_DEAD = 4.0  # a reading of less than e⁻⁴ of its neighbours'
+_HOT = 0.4  # a reading of more than e⁰·⁴ of both air's and its neighbours'
+_NEIGHBOURS = 7
+
+
+def median_along_bins(data: np.ndarray, width: int) -> np.ndarray:
+    """A running median. SciPy is far quicker on one long line than on a 2D array."""
+    from scipy.ndimage import median_filter
+
+    half = width // 2
+    padded = np.pad(data, ((0, 0), (half, half)), "reflect")
+    return median_filter(padded.ravel(), width).reshape(padded.shape)[:, half:-half]
+
+
+def find_dead(data: np.ndarray) -> np.ndarray:
+    """Runs of up to 3 readings that are nearly black, or far brighter than air."""
+    excess = data - median_along_bins(data, _NEIGHBOURS)
+    return (excess > _DEAD) | ((excess < -_HOT) & (data < -_HOT))
+
+
+def find_stuck(readings: np.ndarray) -> np.ndarray:
+    """Bins that read the same in every view, while nearly all bins around them vary."""
+    constant = (readings == readings[0]).all(0)
+    if len(readings) < 16 or constant.mean() > 0.05:
+        return np.zeros_like(constant)
+    lone = constant & (median_along_bins(constant[None].astype(np.float32), _NEIGHBOURS)[0] == 0)
+    apart = np.abs(readings[:16] - median_along_bins(readings[:16], _NEIGHBOURS)).mean(0)
+    return lone & (apart > 0.05 * np.abs(readings[0]))
+
+
+def fill(data: np.ndarray, bad: np.ndarray) -> None:
+    """Interpolate the `bad` readings along the bins, in place. Each view has a good one."""
+    for view in np.flatnonzero(bad.any(1)):
+        lost, kept = np.flatnonzero(bad[view]), np.flatnonzero(~bad[view])
+        data[view, lost] = np.interp(lost, kept, data[view, kept])
+
+
+def has_stripes(data: np.ndarray) -> bool:
+    """Whether most bins are off from their neighbours by an amount that lasts through the scan.
+
+    The halves of the scan then agree on the offsets. Noise does not agree, and a cylinder on the
+    axis offsets only the bins at its edges.
+    """
+    if len(data) < 16 or data.shape[1] < 32:
+        return False
+    halves = np.stack([np.median(half, 0) for half in np.array_split(data, 2)])
+    first, second = np.diff(halves, 4, axis=1)  # blind to the object's slope and curvature
+    lasting, passing = np.median(np.abs(first + second)), np.median(np.abs(first - second))
+    return bool(lasting > max(1.5 * passing, 4e-3))
+
+
+def remove_stripes(data: np.ndarray, width: int) -> np.ndarray:
+    """Sort each bin's readings, take the median across bins, and undo the sorting.
+
+    Neighbouring bins see nearly the same values in a scan, in another order. This is the sorting
+    method of Vo, Atwood and Drakopoulos (Optics Express 26, 2018).
+    """
+    order = np.argsort(data, axis=0, kind="stable")
+    smooth = median_along_bins(np.take_along_axis(data, order, 0), width)
+    result = np.empty_like(data)
+    np.put_along_axis(result, order, smooth, 0)
+    return result

@@ -1,0 +1,46 @@
+"""Images and volumes from files."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ctgrad.errors import InputError
+from ctgrad.scans.readers import read_file
+
+
+@dataclass(frozen=True, eq=False)
+class Image:
+    """A picture or a volume.
+
+    Attributes:
+        values: float32 `(H, W)` or `(D, H, W)`, with row 0 at the top.
+        spacing: in mm for each axis, if the file states it.
+        unit: `"hu"` if the file says that the values are Hounsfield units.
+        notes: what was found in the file.
+    """
+
+    values: np.ndarray
+    spacing: tuple[float, ...] | None
+    unit: str | None
+    notes: list[str]
+
+
+def read_image(path: str | Path, key: str | None = None) -> Image:
+    """Read a file, or a folder of slices. `key` picks an array, a pattern of names or a series."""
+    contents = read_file(Path(path).expanduser(), None if key is None else str(key))
+    data, spacing = contents.data, contents.spacing
+    long = [axis for axis, size in enumerate(data.shape) if size > 1]
+    if len(long) not in (2, 3):
+        raise InputError(f"{data} has shape {data.shape}, and an image has 2 or 3 axes")
+    values = data.read().squeeze()
+    bad = ~np.isfinite(values)
+    if bad.any():
+        first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))
+        raise InputError(
+            f"{data} has {bad.sum():,} NaN or infinite values, the first at {first}: replace them"
+        )
+    if spacing is not None:
+        spacing = tuple(float(f"{spacing[axis]:.7g}") for axis in long)
+        spacing = spacing if all(0 < step < np.inf for step in spacing) else None
+    return Image(values, spacing, contents.unit, contents.notes)

@@ -1,0 +1,168 @@
+"""DICOM and NIfTI images.
+
+Our x, y and z are the patient's left, front and feet. That is a right-handed frame in which a
+slice looks as it does on a radiologist's screen.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ctgrad.errors import InputError
+from ctgrad.scans.stored import Contents, Index, Stored, check_memory, reading
+
+_AIR = -1000.0
+
+
+def is_dicom(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
+
+
+def read_dicom(path: Path, key: str | None) -> Contents:
+    """One file, of one frame or of many."""
+    return read_dicom_series(path, [path], None)
+
+
+def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Contents:
+    """Slices as they are stored, in the order of their positions. `key` is a series's number."""
+    import pydicom
+
+    headers = {}
+    for file in files:
+        with reading(file):
+            headers[file] = pydicom.dcmread(file, stop_before_pixels=True, force=True)
+    headers = _one_series(
+        path, {f: header for f, header in headers.items() if "Rows" in header}, key
+    )
+    slices = [
+        (file, frame)
+        for file, header in headers.items()
+        for frame in range(min(int(header.get("NumberOfFrames") or 1), file.stat().st_size))
+    ]
+    first = headers[slices[0][0]]
+    if len({(header.Rows, header.Columns) for header in headers.values()}) > 1:
+        raise InputError(f"the slices in {path} differ in size: take the odd ones out")
+    if first.get("SamplesPerPixel", 1) != 1:
+        raise InputError(f"{path} is in colour: a screen shot, perhaps, and not the scan's values")
+    slices, step = _ordered(path, slices, headers)
+    hounsfield = first.get("Modality") == "CT" and first.get("RescaleType", "HU") in ("HU", "")
+
+    def fetch(index: Index) -> np.ndarray:
+        wanted = slices[index[0]] if len(slices) > 1 else slices
+        return np.stack([_pixels(f, n, headers[f], hounsfield)[index[-2:]] for f, n in wanted])
+
+    shape = (len(slices), first.Rows, first.Columns)[len(slices) == 1 :]
+    pixel = _tag(first, 0, "PixelMeasuresSequence", "PixelSpacing")
+    spacing = (step, *map(float, pixel))[-len(shape) :] if pixel else None
+    stored = Stored(path, "", shape, np.dtype("float32"), fetch)
+    return Contents(stored, spacing=spacing, unit="hu" if hounsfield else None)
+
+
+def read_nifti(path: Path, key: str | None) -> Contents:
+    """Turned by the nearest quarter turns into our frame. A single slice keeps its plane."""
+    import nibabel
+    from nibabel import orientations
+
+    image: Any = nibabel.load(path, mmap=False)
+    if any(size > 1 for size in image.shape[3:]):
+        raise InputError(f"{path} holds {image.shape[3:]} volumes: save one of them by itself")
+    check_memory(str(path), image.shape, 12)
+    values = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
+    ours = orientations.axcodes2ornt("LPI")
+    turn = orientations.ornt_transform(orientations.io_orientation(image.affine), ours)
+    values = orientations.apply_orientation(values, turn).T
+    scale = {"meter": 1e3, "micron": 1e-3}.get(image.header.get_xyzt_units()[0], 1.0)
+    steps = nibabel.affines.voxel_sizes(image.affine)[np.argsort(turn[:, 0])][::-1] * scale
+    spacing = tuple(float(f"{s:.7g}") for s, n in zip(steps, values.shape, strict=True) if n > 1)
+    return Contents(Stored.of(path, "", values.squeeze()), spacing=spacing)
+
+
+def _one_series(path: Path, headers: dict[Path, Any], key: str | None) -> dict[Path, Any]:
+    if not headers:
+        raise InputError(f"{path} holds no DICOM image: it is truncated, or not an image")
+
+    def names(header: Any) -> tuple[str, str]:
+        return str(header.get("SeriesNumber")), str(header.get("SeriesInstanceUID"))
+
+    chosen = {f: header for f, header in headers.items() if key is None or key in names(header)}
+    if len({names(header) for header in chosen.values()}) != 1:
+        series = Counter(map(names, headers.values()))
+        short = len({number for number, _ in series}) == len(series)
+        listed = ", ".join(f"{name[not short]} ({n} files)" for name, n in series.items())
+        raise InputError(f"{path} holds these DICOM series: {listed}. Pick one with data.key.")
+    return chosen
+
+
+def _tag(header: Any, frame: int, sequence: str, name: str) -> Any:
+    """An element, from the functional groups if the file has many frames."""
+    own = header.get("PerFrameFunctionalGroupsSequence", [])[frame : frame + 1]
+    for groups in (*own, *header.get("SharedFunctionalGroupsSequence", [])):
+        if groups.get(sequence) and name in groups.get(sequence)[0]:
+            return groups.get(sequence)[0].get(name)
+    return header.get(name)
+
+
+def _ordered(
+    path: Path, slices: list[tuple[Path, int]], headers: dict[Path, Any]
+) -> tuple[list[tuple[Path, int]], float]:
+    """The slices by rising z, and their distance."""
+    first = headers[slices[0][0]]
+    plane = _tag(first, 0, "PlaneOrientationSequence", "ImageOrientationPatient")
+    places = [
+        _tag(headers[file], frame, "PlanePositionSequence", "ImagePositionPatient")
+        for file, frame in slices
+    ]
+    several = len(headers) > 1 or "PerFrameFunctionalGroupsSequence" in first
+    if not (plane and all(places) and several and len(slices) > 1):
+        names = ("SpacingBetweenSlices", "SliceThickness")
+        steps = [_tag(first, 0, "PixelMeasuresSequence", name) for name in names]
+        by_number = sorted(slices, key=lambda one: headers[one[0]].get("InstanceNumber") or 0)
+        return by_number, abs(float(steps[0] or steps[1] or 0))
+    right, down = np.array(plane, float).reshape(2, 3)
+    heights = np.array(places, float) @ np.cross(down, right)
+    gaps = np.diff(np.sort(heights))
+    if gaps.min() <= 0 or np.ptp(gaps) > 0.1 * np.median(gaps):
+        raise InputError(
+            f"the slices in {path} are from {gaps.min():.4g} to {gaps.max():.4g} mm apart: some "
+            "are missing or doubled. Keep one evenly spaced run of them in the folder."
+        )
+    return [slices[n] for n in np.argsort(heights)], float(f"{gaps.mean():.7g}")
+
+
+def _pixels(file: Path, frame: int, header: Any, hounsfield: bool) -> np.ndarray:
+    import pydicom
+
+    with reading(file):
+        try:
+            source = file if "TransferSyntaxUID" in header.file_meta else _without_preamble(file)
+            raw = pydicom.pixels.pixel_array(source, index=frame)
+        except RuntimeError as error:
+            if "missing dependencies" not in str(error):
+                raise
+            raise InputError(
+                f"{file} is compressed as {header.file_meta.TransferSyntaxUID.name}: "
+                "pip install 'pylibjpeg[all]'"
+            ) from None
+    slope, intercept = (
+        _tag(header, frame, "PixelValueTransformationSequence", f"Rescale{name}")
+        for name in ("Slope", "Intercept")
+    )
+    values = raw.astype(np.float32) * float(slope or 1) + float(intercept or 0)
+    if (padding := header.get("PixelPaddingValue")) is not None:
+        ends = np.array([padding, header.get("PixelPaddingRangeLimit", padding)]).astype(raw.dtype)
+        values[(raw >= ends.min()) & (raw <= ends.max())] = _AIR if hounsfield else 0
+    if hounsfield and values[0, 0] < 2 * _AIR and values[0, 0] == values[-1, -1]:
+        values[values == values[0, 0]] = _AIR  # padding that no element declares
+    return values
+
+
+def _without_preamble(file: Path) -> Any:
+    import pydicom
+
+    dataset = pydicom.dcmread(file, force=True)
+    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    return dataset
