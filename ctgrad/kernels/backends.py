@@ -5,6 +5,7 @@ import importlib
 import warnings
 
 import torch
+from torch import Tensor
 
 from ctgrad.errors import BackendError
 from ctgrad.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
@@ -16,56 +17,104 @@ from ctgrad.kernels.reference import Kernels
 _CLASSES = {
     "reference": "ctgrad.kernels.reference.Kernels",
     "cpu": "ctgrad.kernels.cpu.CpuKernels",
+    "triton": "ctgrad.kernels.triton.TritonKernels",
+    "astra": "ctgrad.kernels.external.astra.AstraKernels",
+    "tomosipo": "ctgrad.kernels.external.tomosipo.TomosipoKernels",
+    "torch_radon": "ctgrad.kernels.external.torch_radon.TorchRadonKernels",
 }
 BACKENDS = ("auto", *_CLASSES)
+
+_INSTALL = {
+    "cpu": "pip install numba",
+    "triton": "pip install triton",
+    "astra": "pip install 'astra-toolbox>=2.5'",
+    "tomosipo": "pip install 'astra-toolbox>=2.5' git+https://github.com/cicwi/tomosipo.git",
+    "torch_radon": "conda install -c conda-forge carterbox-torch-radon",
+}
+_NATIVE = {"cpu": "cpu", "cuda": "triton", "meta": "reference"}  # ROCm's devices are "cuda" too
 
 
 @functools.cache
 def resolve(backend: str, device: torch.device, kind: Kind, ndim: int) -> str:
-    """The back end that serves `backend` here, once it has passed its check."""
+    """The back end that serves `backend` here, once it has passed its check.
+
+    One that is named raises `BackendError` if it cannot serve. `auto` warns and falls back.
+    """
     if backend != "auto":
         _check(backend, device, kind, ndim)
         return backend
-    if device.type != "cpu":
-        return "reference"
-    try:
-        return resolve("cpu", device, kind, ndim)
-    except BackendError as error:
-        warnings.warn(f"{error} Falling back to the slower reference back end.", stacklevel=2)
-        return "reference"
+    reason = f"No back end is tuned for {device.type} devices."
+    if device.type in _NATIVE:
+        try:
+            return resolve(_NATIVE[device.type], device, kind, ndim)
+        except BackendError as error:
+            reason = str(error)
+    warnings.warn(f"{reason} Falling back to the slower reference back end.", stacklevel=2)
+    return "reference"
 
 
 def load(backend: str) -> type[Kernels]:
     """The class of a back end."""
     module, _, name = _CLASSES[backend].rpartition(".")
-    return getattr(importlib.import_module(module), name)
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, OSError) as error:
+        raise BackendError(
+            f"The {backend} back end cannot be loaded ({error}). "
+            f"Install it with `{_INSTALL[backend]}`."
+        ) from error
 
 
 def _check(backend: str, device: torch.device, kind: Kind, ndim: int) -> None:
-    """Project a tiny asymmetric object both ways, and compare with the reference."""
+    """Project a tiny asymmetric object, take it back both ways, and compare with the reference."""
     if backend == "reference":
         return
+    try:
+        with torch.device("cpu"), torch.no_grad(), torch.autocast("cpu", enabled=False):
+            mismatch = _mismatch(load(backend), device, kind, ndim)
+    except BackendError:
+        raise
+    except Exception as error:
+        summary = " ".join(f"{type(error).__name__}: {error}".split())[:300]
+        raise BackendError(
+            f"The {backend} back end crashed on {device} in its first-use check ({summary})."
+        ) from error
+    if mismatch:
+        raise BackendError(
+            f"The {backend} back end is wrong on {device}: in its first-use check, {mismatch}."
+        )
+
+
+def _mismatch(kernels: type[Kernels], device: torch.device, kind: Kind, ndim: int) -> str | None:
     beam, grid = _probe(kind, ndim)
     arguments = beam.to_vectors(), Layout(kind, beam.shape, grid)
-    tested, reference = load(backend)(*arguments, device), Kernels(*arguments, torch.device("cpu"))
-    centre = (2.0, -3.0, 1.0)
-    distance = sum((x - c) ** 2 for x, c in zip(grid.coordinates(), centre, strict=False))
-    source = torch.exp(-torch.as_tensor(distance) / 12).float()[None]
-    for name in ("project", "project_transpose"):
-        expected = getattr(reference, name)(source)
-        error = (getattr(tested, name)(source.to(device)).cpu() - expected).norm() / expected.norm()
+    tested, reference = kernels(*arguments, device), Kernels(*arguments, torch.device("cpu"))
+    image = _blob(grid)
+    sinogram = reference.project(image)
+    sources = {"project": image, "project_transpose": sinogram, "backproject": sinogram}
+    if device.type != "cpu":  # on the CPU this would only add to the start-up of every program
+        sources["backproject_transpose"] = image
+    for name, source in sources.items():
+        expected = sinogram if name == "project" else getattr(reference, name)(source)
+        result = getattr(tested, name)(source.to(device, copy=True)).cpu()
+        error = (result - expected).norm() / expected.norm()
         if not error <= tested.tolerance:
-            raise BackendError(
-                f"The {backend} back end is wrong on {device}: in its first-use check, {name} "
-                f"differs from the reference by {error:.1%}."
-            )
-        source = expected
+            return f"{name} differs from the reference by {100 * error:.3g}%"
+    return None
 
 
 def _probe(kind: Kind, ndim: int) -> tuple[Beam, Grid]:
+    """A plain scan, with bins fine enough that no ray model leaves moiré in its transpose."""
     grid, angles = Grid((10, 16, 16)[-ndim:], 1.25), 0.1 + torch.arange(16) * (torch.pi / 8)
     if kind == "parallel":
-        return ParallelBeam(angles, 30, 1.0, rows=14 if ndim == 3 else None), grid
+        return ParallelBeam(angles, 44, 0.6, rows=20 if ndim == 3 else None), grid
     if ndim == 3:
-        return ConeBeam(angles, 14, 30, 1.5, 60.0, 90.0), grid
-    return FanBeam(angles, 30, 1.5, 60.0, 90.0, curved=kind == "curved"), grid
+        return ConeBeam(angles, 20, 44, 0.9, 60.0, 90.0), grid
+    return FanBeam(angles, 44, 0.9, 60.0, 90.0, curved=kind == "curved"), grid
+
+
+def _blob(grid: Grid) -> Tensor:
+    """Off every axis and diagonal, and smooth enough for other ray models to agree on it."""
+    offsets = zip(grid.coordinates(), (2.0, -3.0, 1.0), strict=False)
+    distance = sum((x - centre) ** 2 for x, centre in offsets)
+    return torch.exp(-torch.as_tensor(distance) / 12).float()[None]
