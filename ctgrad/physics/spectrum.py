@@ -11,10 +11,9 @@ from torch import Tensor
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
+from ctgrad.operators.mass_attenuation import log_attenuation
 from ctgrad.physics.cache import on_disk
 from ctgrad.physics.materials import attenuation
-
-_BLOCK = 1 << 12  # rays at a time, which keeps their table of energies in the cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,16 +77,6 @@ class Spectrum:
         below, lengths = torch.where(above > 8, above - 1, 0), (lengths * water).to(sinogram)
         part = (sinogram - curve[below]) / (curve[above] - curve[below])
         return torch.lerp(lengths[below], lengths[above], part)
-
-
-def log_attenuation(lengths: Tensor, table: Tensor, shares: Tensor) -> Tensor:
-    """`−log Σₑ shares[e] exp(−lengths @ table[:, e])`, without underflow behind thick metal."""
-    parts = []
-    for block in lengths.reshape(-1, len(table)).split(_BLOCK):
-        exponents = block @ table
-        least = exponents.detach().amin(-1, keepdim=True)
-        parts.append(least[:, 0] - ((least - exponents).clamp_min(-60).exp() @ shares).log())
-    return torch.cat(parts).reshape(lengths.shape[:-1])
 
 
 @on_disk
