@@ -6,10 +6,12 @@ The public interface is `__all__` here and in the packages `operators`, `prox`, 
 
 from ctgrad.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
 from ctgrad.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
+from ctgrad.geometry.foreign import from_astra, from_tomosipo
 from ctgrad.metal.fs_pdhg import FSPDHG
 from ctgrad.metal.trace import find_metal, metal_weights
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.operators.projector import Projector
+from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.parameters import PerIteration
 from ctgrad.regularizers.base import Regularizer
 from ctgrad.regularizers.plug_and_play import PlugAndPlay
@@ -39,9 +41,12 @@ __all__ = [
     "Projector",
     "Regularizer",
     "Report",
+    "ShardedProjector",
     "Solver",
     "VectorBeam",
     "fbp",
     "find_metal",
+    "from_astra",
+    "from_tomosipo",
     "metal_weights",
 ]

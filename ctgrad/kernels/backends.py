@@ -3,6 +3,7 @@
 import functools
 import importlib
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -12,6 +13,8 @@ from ctgrad.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam
 from ctgrad.geometry.rays import Kind
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.reference import Kernels
+
+Maker = Callable[[Tensor, Layout, torch.device], Kernels]
 
 # Each is imported on first use. Its constructor raises `BackendError` for what it cannot do.
 _CLASSES = {
@@ -40,6 +43,9 @@ def resolve(backend: str, device: torch.device, kind: Kind, ndim: int) -> str:
 
     One that is named raises `BackendError` if it cannot serve. `auto` warns and falls back.
     """
+    if "@" in backend:  # sharded among ranks
+        backend, _, ranks = backend.partition("@")
+        return f"{resolve(backend, device, kind, ndim)}@{ranks}"
     if backend != "auto":
         _check(backend, device, kind, ndim)
         return backend
@@ -53,8 +59,12 @@ def resolve(backend: str, device: torch.device, kind: Kind, ndim: int) -> str:
     return "reference"
 
 
-def load(backend: str) -> type[Kernels]:
-    """The class of a back end."""
+def load(backend: str) -> Maker:
+    """What makes a back end's kernels for a geometry."""
+    if "@" in backend:
+        from ctgrad.kernels.sharded import ShardedKernels
+
+        return functools.partial(ShardedKernels, name=backend)
     module, _, name = _CLASSES[backend].rpartition(".")
     try:
         return getattr(importlib.import_module(module), name)
@@ -85,7 +95,7 @@ def _check(backend: str, device: torch.device, kind: Kind, ndim: int) -> None:
         )
 
 
-def _mismatch(kernels: type[Kernels], device: torch.device, kind: Kind, ndim: int) -> str | None:
+def _mismatch(kernels: Maker, device: torch.device, kind: Kind, ndim: int) -> str | None:
     beam, grid = _probe(kind, ndim)
     arguments = beam.to_vectors(), Layout(kind, beam.shape, grid)
     tested, reference = kernels(*arguments, device), Kernels(*arguments, torch.device("cpu"))

@@ -1,1 +1,1 @@
-"""Other libraries' projectors behind our axes, units and autograd. Each is imported on first use."""
+"""Other libraries' projectors behind our axes, units and autograd. Each loads on first use."""

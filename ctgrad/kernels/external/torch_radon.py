@@ -4,10 +4,10 @@ Its backprojectors hold only for pixels of size 1, so it is given the scan in pi
 is scaled here.
 """
 
+import warnings
 from typing import Any
 
 import torch
-import torch_radon
 from torch import Tensor
 
 from ctgrad.errors import BackendError
@@ -15,8 +15,12 @@ from ctgrad.kernels.external.base import ExternalKernels, cannot_express, fenced
 from ctgrad.kernels.external.orbit import Orbit, find_orbit
 from ctgrad.kernels.layout import Layout
 
+with warnings.catch_warnings():  # importing it resets the warning filters of the whole program
+    import torch_radon
+
 DEVICE = "cuda"
-MOST_VIEWS = 4096  # its backprojectors keep every angle in shared memory
+# Its backprojectors keep the angles in shared memory, and in 3D each view in a layer of a texture.
+MOST_VIEWS = {2: 4096, 3: 2048}
 _MOST_IMAGES = 256  # a batch is one layered texture, and its offsets are 32-bit
 _MOST_NUMBERS = (1 << 31) - 1
 
@@ -37,9 +41,10 @@ class TorchRadonKernels(ExternalKernels):
                 f"{device}. Move them there, or use backend=auto."
             )
         orbit, self._pixel = _checked_orbit(vectors, layout), layout.grid.spacing[0]
+        self._views = MOST_VIEWS[layout.grid.ndim]
         self._operators = [
             _operator(orbit, angles, layout)
-            for angles in orbit.angles.to(device, torch.float32).split(MOST_VIEWS)
+            for angles in orbit.angles.to(device, torch.float32).split(self._views)
         ]
         largest = max(layout.grid.size, torch.Size(layout.sinogram).numel())
         self._items = max(1, min(_MOST_IMAGES, _MOST_NUMBERS // largest))
@@ -51,7 +56,7 @@ class TorchRadonKernels(ExternalKernels):
 
     def project_transpose(self, sinogram: Tensor) -> Tensor:
         total = sinogram.new_zeros(len(sinogram), *self.layout.grid.shape)
-        for operator, run in zip(self._operators, sinogram.split(MOST_VIEWS, 1), strict=True):
+        for operator, run in zip(self._operators, sinogram.split(self._views, 1), strict=True):
             total += self._batched(operator.backward, run.contiguous())
         return self._rows(total.mul_(self._pixel))
 

@@ -6,7 +6,7 @@ the array. Tensors are `(tile, 1)` for what the lanes share and `(tile, LANES)` 
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import triton
 import triton.language as tl
@@ -24,8 +24,8 @@ COLUMNS = tl.constexpr(tables.COLUMNS)
 TILE_WIDTH = tl.constexpr(32)
 _BIAS_Z, _BIAS_Y, _BIAS_X = (tl.constexpr(bias) for bias in layout.AXIS_BIAS)
 
-Block = tl.tensor
-Size = tl.int32
+Block: TypeAlias = tl.tensor
+Size: TypeAlias = tl.int32
 
 
 def kernel(function: Callable[..., None]) -> Any:

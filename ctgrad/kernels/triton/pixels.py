@@ -94,8 +94,9 @@ def backproject_transpose(
         weight, column, across, row, up = _locate(view, z, y, x, rows, bins, SPATIAL, CURVED)
         left, right = (column >= 0) & (column < bins), (column >= -1) & (column < bins - 1)
         for lane in range(LANES):  # one at a time, so that a warp adds to neighbouring bins
+            one = tl.full((1, 1), lane, tl.int32)  # the interpreter cannot mask with a scalar
             first, step, used = served(
-                targets, wide, lane, batch, moves, all_views, rows, bins, LANES
+                targets, wide, one, batch, moves, all_views, rows, bins, LANES
             )
             value = weight * tl.load(cells + pixel * LANES + lane).to(real)
             for above in tl.static_range(2 if SPATIAL else 1):
