@@ -1,6 +1,8 @@
 """Shapes with exact line integrals, the phantoms made of them, and their simulated scans."""
 
 from ctgrad.phantoms.anatomy import head, skull, thorax, torso
+from ctgrad.phantoms.dataset import RandomScans
+from ctgrad.phantoms.image import from_density, from_hounsfield, from_labels
 from ctgrad.phantoms.phantom import Part, Phantom
 from ctgrad.phantoms.shapes import Ellipse, Rectangle
 from ctgrad.phantoms.simulation import Simulation, simulate
@@ -9,8 +11,12 @@ __all__ = [
     "Ellipse",
     "Part",
     "Phantom",
+    "RandomScans",
     "Rectangle",
     "Simulation",
+    "from_density",
+    "from_hounsfield",
+    "from_labels",
     "head",
     "simulate",
     "skull",

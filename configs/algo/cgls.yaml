@@ -1,0 +1,4 @@
+name: cgls
+class: CGLS
+iterations: 30
+tol: 1.0e-4

@@ -1,0 +1,4 @@
+name: fbp
+class: FBP
+filter: ramp   # shepp_logan, cosine, hamming or hann are smoother
+cutoff: 1.0    # as a part of the Nyquist frequency

@@ -1,0 +1,40 @@
+# A later group may replace the choice of an earlier one, and the command line replaces both.
+defaults:
+  - _self_
+  - geometry: auto
+  - noise: none
+  - regularizer: none
+  - data: ncat
+  - algo: fs_pdhg
+  - experiment: none
+  - override hydra/help: ctgrad
+  - override hydra/job_logging: none
+
+format: 1
+grid:              # by default, the field of view at the detector's resolution
+  size: null       # pixels: one number, or [H, W] or [D, H, W]
+  spacing: null    # mm, likewise
+device: auto       # the GPU, if there is one
+backend: auto      # reference, cpu, triton, astra, tomosipo or torch_radon
+seed: 0
+memory_gb: auto    # what a run may use: most of the device's memory
+dry_run: false     # describe the scan and draw the set-up, without reconstructing
+resume: false      # resume=FOLDER goes on with an interrupted run
+sweep: {}          # lists of values by key; `regularizer.strength=1,2,4` fills it in
+metric: auto       # what ranks a sweep and a search optimises: psnr, or residual without a reference
+output:
+  formats: []      # besides .npy: tiff, hdf5, nifti, dicom
+  overwrite: false
+  figure: true
+  masks: false     # show the metal and its trace in the figure
+  arrays: false    # write details.npz: sinogram, reference, history, masks, spectrum
+  tensorboard: true
+  checkpoint_seconds: 60
+
+hydra:
+  output_subdir: null
+  job:
+    name: ctgrad
+  callbacks:
+    report:
+      _target_: ctgrad.app.cli.SweepReport

@@ -1,0 +1,3 @@
+defaults: [poisson, _self_]
+
+electronic: 10.0   # the standard deviation, in counts

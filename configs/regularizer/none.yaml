@@ -1,0 +1,2 @@
+name: none
+class: null

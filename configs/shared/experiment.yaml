@@ -1,0 +1,9 @@
+title: ""
+scans: {}        # overrides by name
+methods: {}      # overrides by name. Of a method's swept values, the best by `metric` is kept
+only: []         # names of scans or methods, to leave the others out
+repeat: null     # a sweep that is averaged over and not tuned, such as seed=range(10)
+baseline: null   # the method that the others' repeats are tested against
+columns: [psnr, ssim, relative_error, iterations, seconds]
+window: narrow   # of the picture, or wide
+curves: false    # add the convergence curves to the picture

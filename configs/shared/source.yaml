@@ -1,0 +1,2 @@
+source_to_axis: null       # mm
+source_to_detector: null   # mm

@@ -1,0 +1,129 @@
+"""The command line as users type it, rewritten to what Hydra takes."""
+
+import itertools
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from hydra.core.override_parser.overrides_parser import OverridesParser
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException
+
+from ctgrad.app.settings import CONFIGS, MOST_POINTS, digest
+from ctgrad.errors import InputError
+
+_PATH_KEYS = (
+    *("data.path", "data.flats", "data.darks", "data.reference", "data.key"),
+    *("geometry.angles_file", "geometry.vectors_file", "hydra.run.dir", "hydra.sweep.dir"),
+)
+_WITH_VALUE = (
+    *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
+    *("--cfg", "-c", "--package", "-p", "--info", "-i"),
+)
+_QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none")  # Hydra then replaces no file
+_ESCAPED = r"\${"
+
+
+def rewrite(arguments: Sequence[str]) -> list[str]:
+    """Quote paths, turn a sweep without `--multirun` into a batch, and expand `resume=FOLDER`."""
+    flags, overrides = _split(arguments)
+    multirun = any(flag in ("-m", "--multirun") for flag in flags)
+    for each in [each for each in overrides if each.startswith("resume=")]:
+        if each.lower() not in ("resume=true", "resume=false"):
+            overrides.remove(each)
+            flags, extra = _resume(Path(each.removeprefix("resume=")).expanduser().absolute())
+            overrides += extra
+    overrides = [_quoted(each, multirun) for each in overrides]
+    if not multirun and any(_sweeps_group(each) for each in overrides):
+        flags, multirun = [*flags, "--multirun"], True
+    multirun = multirun or "hydra.mode=MULTIRUN" in overrides
+    if multirun and not any(each.startswith("hydra.sweep.dir=") for each in overrides):
+        overrides.append(f"hydra.sweep.dir=multirun/{digest(overrides)[:8]}")
+    stored = any(flag in ("--config-path", "-cp") for flag in flags)
+    return [*flags, *(overrides if multirun else batched(overrides)), *(_QUIET if stored else ())]
+
+
+def batched(overrides: Sequence[str]) -> list[str]:
+    """With each sweep, such as `a=1,2` or `a=range(3)`, as a list under the `sweep` key."""
+    result = []
+    for each in overrides:
+        parsed = _parse(each)
+        if not parsed.is_sweep_override():
+            result.append(each)
+            continue
+        if not parsed.is_discrete_sweep():
+            raise InputError(f"{each} needs a search: add --multirun hydra/sweeper=search")
+        values = itertools.islice(parsed.sweep_string_iterator(), MOST_POINTS + 1)
+        result.append(f"++sweep.{parsed.key_or_group}=[{','.join(values)}]")
+    return result
+
+
+def values_of(overrides: Sequence[str]) -> dict[str, Any]:
+    """A job's overrides by key, as plain values."""
+    parsed = [_parse(each) for each in overrides]
+    found = {each.key_or_group: each.value() for each in parsed}
+    return json.loads(json.dumps(found, default=lambda value: getattr(value, "text", str(value))))
+
+
+def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    flags: list[str] = []
+    overrides: list[str] = []
+    for each in arguments:
+        name, equals, value = each.partition("=")
+        for part in (name, value) if equals and name in _WITH_VALUE else (each,):
+            if flags and flags[-1] in ("--config-path", "-cp"):
+                flags.append(str(Path(part).expanduser().absolute()))
+            elif flags and flags[-1] in ("--config-dir", "-cd") and _is_run(Path(part)):
+                flags[-1:] = ["--config-path", str(Path(part).absolute())]
+            elif part.startswith("-") or (flags and flags[-1] in _WITH_VALUE and "=" not in part):
+                flags.append(part)
+            else:
+                overrides.append(part)
+    return flags, overrides
+
+
+def _is_run(folder: Path) -> bool:
+    return (folder / "config.yaml").is_file() and (folder / "metrics.json").is_file()
+
+
+def _resume(folder: Path) -> tuple[list[str], list[str]]:
+    if not (folder / "checkpoint" / "request.yaml").is_file():
+        state = "is finished" if _is_run(folder) else "holds no run"
+        raise InputError(f"there is nothing to resume: {folder} {state}")
+    flags = ["--config-path", str(folder / "checkpoint"), "--config-name", "request"]
+    return flags, [f"hydra.run.dir={folder}"]
+
+
+def _quoted(override: str, multirun: bool) -> str:
+    """A path is taken as it is typed, unless it is in quotes or is a list of files that exist."""
+    key, _, value = override.partition("=")
+    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+        return override
+    if "," in value and not Path(value).exists():
+        listed = all(Path(each).expanduser().exists() for each in value.split(","))
+        if listed or (multirun and key == "data.key"):
+            return f"{key}={','.join(map(_in_quotes, value.split(',')))}"
+    literal = not key.startswith("hydra.")  # a run folder's name may use ${now:…}
+    return f"{key}={_in_quotes(value.replace('${', _ESCAPED) if literal else value)}"
+
+
+def _in_quotes(text: str) -> str:
+    return QuotedString(text, Quote.single).with_quotes()
+
+
+def _sweeps_group(override: str) -> bool:
+    parsed = _parse(override)
+    return parsed.is_sweep_override() and (CONFIGS / parsed.key_or_group).is_dir()
+
+
+def _parse(override: str) -> Any:
+    try:
+        return OverridesParser.create().parse_override(override)
+    except HydraException:
+        key, equals, value = override.partition("=")
+        mend = "Write key=value, with no space around the =."
+        if equals:
+            quoted = f'"{key}={_in_quotes(value)}"'
+            mend = f"Put text with spaces, commas or brackets in two kinds of quotes: {quoted}"
+        raise InputError(f"cannot read the argument {override!r}. {mend}") from None

@@ -1,0 +1,134 @@
+"""The entry point: `ctgrad …`, or `python run.py …` in a checkout."""
+
+import difflib
+import math
+import os
+import re
+import sys
+import textwrap
+import traceback
+from pathlib import Path
+from typing import Any
+
+import hydra
+import torch
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
+
+from ctgrad.app import arguments, experiment, report, settings, single, summary, sweep
+from ctgrad.app.devices import RANKS, free_gpu
+from ctgrad.app.folder import RunFolder, write_json
+from ctgrad.app.metrics import sign
+from ctgrad.app.points import FAILURES, axes
+from ctgrad.app.settings import Config
+from ctgrad.errors import InputError
+
+_RESOLVERS: dict[str, Any] = {
+    "ctgrad_workers": lambda: torch.cuda.device_count() or min(4, os.cpu_count() or 1),
+    "ctgrad_choices": lambda group: "\n  ".join(
+        textwrap.wrap(" ".join(settings.choices(group)), 96)
+    ),
+    "ctgrad_direction": lambda metric: "minimize" if sign(metric) > 0 else "maximize",
+}
+
+
+def main() -> None:
+    """Run the command line. A user's mistake ends in a few lines, and no traceback."""
+    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, and prints nothing
+    for name, resolver in _RESOLVERS.items():
+        OmegaConf.register_new_resolver(name, resolver, replace=True)
+    try:
+        sys.argv[1:] = arguments.rewrite(sys.argv[1:])
+        hydra.main(str(settings.CONFIGS), "config", version_base="1.3")(task)()
+    except KeyboardInterrupt as stop:
+        print(f"\ninterrupted: {str(stop) or 'finished work is kept'}", file=sys.stderr)
+        sys.exit(128 + getattr(stop, "signal_number", 2))
+    except Exception as error:
+        message = explain(error)
+        if verbose or message is None:
+            raise
+        sys.exit(f"error: {message}")
+    finally:
+        os.environ["HYDRA_FULL_ERROR"] = str(int(verbose))
+
+
+def task(composed: DictConfig) -> float | None:
+    """One job. It returns its metric, which is what a search optimises."""
+    context = HydraConfig.get()
+    path, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
+    if context.mode != RunMode.MULTIRUN:
+        _dispatch(settings.plain(composed), path, overrides, {})
+        return None
+    labels = {"overrides": arguments.values_of(overrides)}
+    try:
+        config = settings.plain(composed)
+        metrics = None if config["output"]["overwrite"] else RunFolder(path, config).finished()
+        if metrics is not None:
+            summary.say([f"{path} is finished already"])
+        else:
+            with free_gpu(config["device"], Path(context.sweep.dir)) as device:
+                metrics = _dispatch(config | {"device": device}, path, overrides, labels)
+        return metrics[report.ranking_metric(config["metric"], metrics)] if metrics else math.nan
+    except Exception as error:  # it is listed in the report, and the other jobs go on
+        message = explain(error) or "".join(traceback.format_exception(error, limit=-1))
+        write_json(path / "error.json", labels | {"error": message})
+        print(f"job {path.name} failed: {message}", file=sys.stderr)
+        return math.nan
+
+
+class SweepReport(Callback):
+    """Writes the report once all jobs of a multirun have ended."""
+
+    def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
+        path = Path(config.hydra.sweep.dir)
+        try:
+            if not report.write(path, config.metric) and any(path.glob("*/error.json")):
+                sys.exit("error: every job of the sweep failed")
+        except InputError as error:
+            sys.exit(f"error: {error}")  # Hydra would turn any other exception into a warning
+
+
+def explain(error: Exception) -> str | None:
+    """What to tell the user, or None for an error that is no mistake of theirs."""
+    text = str(error).strip()
+    if isinstance(error, FAILURES):
+        return text
+    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
+        return "out of memory. Lower memory_gb or grid.size, or use data.binning or data.rows."
+    if isinstance(error, MissingMandatoryValue):
+        return f"{error.full_key} is needed: add {error.full_key}=…"
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename or 'cannot write'}: {error.strerror}"
+    if not isinstance(error, HydraException | OmegaConfBaseException):
+        return None
+    if unknown := re.match(r"Could not override '([^']+)'", text):
+        return _unknown_key(unknown[1], error.__cause__)
+    if missing := re.search(r"Could not find '(\w+)/([^']*)'", text):
+        group, name = missing.groups()
+        return f"there is no {group}={name}. Choose from: {', '.join(settings.choices(group))}"
+    return "\n".join(text.split("Config search path")[0].strip().splitlines()[:8])
+
+
+def _unknown_key(key: str, cause: BaseException | None) -> str:
+    parent = getattr(cause, "parent_node", None)
+    known = [str(name) for name in parent] if isinstance(parent, DictConfig) else []
+    missing = str(getattr(cause, "key", key))
+    close = difflib.get_close_matches(missing, known, 1)
+    hint = f" Did you mean {key.replace(missing, close[0])}?" if close else ""
+    beside = f" The keys there are: {', '.join(known)}." if known else ""
+    return f"unknown key {key}.{hint}{beside}"
+
+
+def _dispatch(config: Config, path: Path, overrides: list[str], labels: Config) -> dict[str, Any]:
+    compares = config["experiment"].get("methods")
+    if RANKS > 1 and (compares or axes(config)):
+        raise InputError("torchrun shares out one run. For a sweep, use --multirun.")
+    if compares:
+        experiment.run(config, path, overrides)
+        return {}
+    return (sweep if axes(config) else single).run(config, path, labels)

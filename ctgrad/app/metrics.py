@@ -1,0 +1,64 @@
+"""How close an image is to its reference."""
+
+import math
+
+import numpy as np
+
+LOWER_IS_BETTER = ("rmse", "relative_error", "nrmsd", "nmse", "rse", "hu_", "residual", "seconds")
+_MARGIN, _NEAR = 1.5, 15  # pixels from metal: its blurred edge, and the reach of "near"
+
+
+def compare(
+    image: np.ndarray,
+    reference: np.ndarray,
+    ndim: int,
+    water: np.ndarray | None = None,
+    metal: np.ndarray | None = None,
+) -> dict[str, float]:
+    """Every measure that applies. Axes before the last `ndim` hold slices or energy bins.
+
+    PSNR and SSIM take the reference's range as their peak, and are means over those axes.
+    """
+    from skimage.metrics import structural_similarity
+
+    image, reference = image.astype(np.float64), reference.astype(np.float64)
+    shape = reference.shape[-ndim:]
+    psnr, ssim = [], []
+    for one, truth in zip(image.reshape(-1, *shape), reference.reshape(-1, *shape), strict=True):
+        peak, window = np.ptp(truth) or 1.0, min(7, (min(shape) - 1) // 2 * 2 + 1)
+        psnr.append(10 * math.log10(peak**2 / max(np.mean((one - truth) ** 2), 1e-30 * peak**2)))
+        if window >= 3:
+            ssim.append(structural_similarity(one, truth, data_range=peak, win_size=window))
+    error, energy = image - reference, max(np.sum(reference**2), 1e-300)
+    spread = max(np.sum((reference - reference.mean()) ** 2), 1e-300)
+    found = {
+        "psnr": np.mean(psnr),
+        "ssim": np.mean(ssim) if ssim else math.nan,
+        "rmse": np.sqrt(np.mean(error**2)),
+        "relative_error": np.sqrt(np.sum(error**2) / energy),
+        "nrmsd": np.sqrt(np.sum(error**2) / spread),
+        "nmse": 100 * np.sum(error**2) / energy,
+        "rse": 1 - np.sum(image * reference) ** 2 / max(np.sum(image**2) * energy, 1e-300),
+    }
+    if water is not None:
+        hounsfield = 1000 * error / np.reshape(water, (*np.shape(water), *[1] * ndim))
+        for name, region in regions(np.zeros(shape) if metal is None else metal).items():
+            if region.any():
+                found[f"hu_rmse_{name}_metal"] = np.sqrt(np.mean(hounsfield[..., region] ** 2))
+    return {name: float(value) for name, value in found.items()}
+
+
+def regions(metal: np.ndarray) -> dict[str, np.ndarray]:
+    """All pixels clear of the metal and its edge, and those of them near it and far from it."""
+    from scipy.ndimage import distance_transform_edt
+
+    if not metal.any():
+        return {"outside": np.ones(metal.shape, bool)}
+    distance = distance_transform_edt(metal <= 0)
+    outside = distance > _MARGIN
+    return {"outside": outside, "near": outside & (distance <= _NEAR), "far_from": distance > _NEAR}
+
+
+def sign(metric: str) -> int:
+    """What to multiply a metric by so that the best value is the least."""
+    return 1 if metric.startswith(LOWER_IS_BETTER) else -1

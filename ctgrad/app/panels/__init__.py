@@ -1,0 +1,13 @@
+"""The figure's last rows. Each module offers panels for what it recognises in an outcome."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ctgrad.app.outcome import Outcome
+from ctgrad.app.panels import convergence, masks
+from ctgrad.app.settings import Config
+
+
+def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
+    """Functions that each draw on one Matplotlib axes."""
+    return [panel for module in (convergence, masks) for panel in module.panels(outcome, config)]

@@ -1,0 +1,109 @@
+"""A composed config as plain nested dictionaries, whose keys are named by dotted paths."""
+
+import contextlib
+import copy
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from ctgrad.errors import InputError
+from ctgrad.scans import atomic
+
+Config = dict[str, Any]
+
+FORMAT = 1  # of config.yaml, metrics.json and the checkpoint folder
+MOST_POINTS = 10_000  # of a batched sweep
+_PACKAGE = Path(__file__).parents[1]
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PATHS = ("data.path", "data.reference", "geometry.angles_file", "geometry.vectors_file")
+_NOT_THE_RESULT = ("output", "resume", "dry_run", "device", "memory_gb", "metric")
+
+
+def plain(composed: DictConfig) -> Config:
+    """Resolved and checked, with paths that hold from any folder."""
+    config: Any = OmegaConf.to_container(composed, resolve=True, throw_on_missing=True)
+    if config.get("format") != FORMAT:
+        raise InputError(
+            f"this ctgrad reads configs of format {FORMAT}, not {config.get('format')}. If a later "
+            "version wrote this one, upgrade ctgrad."
+        )
+    for key in (*_PATHS, "data.flats", "data.darks"):  # the last two may name arrays instead
+        value = get(config, key)
+        if value is not None and (key in _PATHS or Path(str(value)).expanduser().exists()):
+            config = changed(config, {key: str(Path(str(value)).expanduser().absolute())})
+    return config
+
+
+def choices(group: str) -> list[str]:
+    return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
+
+
+def get(config: Config, key: str, default: Any = None) -> Any:
+    node: Any = config
+    for name in key.split("."):
+        try:
+            node = node[int(name) if isinstance(node, list) else name]
+        except (LookupError, TypeError, ValueError):
+            return default
+    return node
+
+
+def has(config: Config, key: str) -> bool:
+    return get(config, key, ...) is not ...
+
+
+def changed(config: Config, values: Mapping[str, Any]) -> Config:
+    """A copy with other values at some keys, each of which must exist."""
+    config = copy.deepcopy(config)
+    for key, value in values.items():
+        if not has(config, key):
+            raise InputError(f"there is no key {key} in this config. `--cfg job` lists them all.")
+        above, _, name = key.rpartition(".")
+        parent = get(config, above) if above else config
+        parent[int(name) if isinstance(parent, list) else name] = value
+    return config
+
+
+def flat(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Every dotted key and its value."""
+    for name, value in node.items():
+        if isinstance(value, dict):
+            yield from flat(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", value
+
+
+def fingerprint(config: Config) -> str:
+    """The same for two configs that ask for the same result from the same files."""
+    asked = {name: value for name, value in config.items() if name not in _NOT_THE_RESULT}
+    for key in _PATHS:
+        with contextlib.suppress(OSError, TypeError):
+            status = Path(get(config, key)).stat()
+            asked[key] = [status.st_size, status.st_mtime_ns]
+    return digest(asked)
+
+
+def digest(value: Any) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def save(config: Config, path: Path) -> None:
+    write_text(path, OmegaConf.to_yaml(_literal(config)))
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomic(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def _literal(node: Any) -> Any:
+    """Text that looks like an interpolation stays text when the file is read again."""
+    if isinstance(node, dict):
+        return {name: _literal(value) for name, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_literal(value) for value in node]
+    return node.replace("${", r"\${") if isinstance(node, str) else node

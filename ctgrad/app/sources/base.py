@@ -1,0 +1,42 @@
+"""What a run asks of its data."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.app.settings import Config
+from ctgrad.geometry import Beam, Grid
+
+
+class Data(NamedTuple):
+    """One problem. Energy bins, if there are any, are the first axis of all but `metal`."""
+
+    sinogram: Tensor
+    weights: Tensor | None = None
+    reference: Tensor | None = None
+    water: Tensor | None = None  # its attenuation in 1/mm, which sets the HU scale
+    metal: Tensor | None = None  # how much of each pixel is implant
+
+
+class Source:
+    """Data whose geometry is known, and whose numbers are read or simulated when asked for.
+
+    Attributes:
+        config: with the automatic choices about the data, the geometry and the grid filled in.
+        notes: what was found and applied. One that starts with `warning:` needs a look.
+        slices: the number of independent problems. Above 1 they are a stack.
+        slice_spacing: the distance in mm between those of a stack.
+        energies: the number of energy bins; 0 if there is no such axis.
+    """
+
+    config: Config
+    beam: Beam
+    grid: Grid
+    notes: list[str]
+    slices = 1
+    slice_spacing = 1.0
+    energies = 0
+
+    def load(self, slices: range, device: torch.device) -> list[Data]:
+        raise NotImplementedError

@@ -1,0 +1,154 @@
+"""A measured scan."""
+
+import re
+from dataclasses import asdict, fields
+from typing import Any
+
+import torch
+
+from ctgrad.app import scanner
+from ctgrad.app.settings import Config
+from ctgrad.app.sources.base import Data, Source
+from ctgrad.errors import InputError, check_choice
+from ctgrad.geometry import Beam
+from ctgrad.geometry.checks import count, number
+from ctgrad.scans import (
+    Preprocessing,
+    adjust_geometry,
+    find_center,
+    load_sinogram,
+    open_scan,
+    read_image,
+)
+from ctgrad.scans.selection import pick_rows
+
+_OPENING = ("key", "layout", "shape", "dtype", "offset", "flats", "darks")
+_ROLES = ("auto", "slices", "volume", "energies")
+
+
+class FileSource(Source):
+    """The keys describe the scan as the file holds it, before rows, views or bins are picked."""
+
+    def __init__(self, config: Config) -> None:
+        data, keys = config["data"], config["geometry"]
+        self.notes, self._step = [], count("data.view_step", data["view_step"])
+        angles = scanner.given_angles(keys, self.notes)
+        views = keys.get("angles") if angles is None else len(angles)
+        self._scan = open_scan(data["path"], views=views, **{k: data[k] for k in _OPENING})
+        self.notes += self._scan.notes
+        views, height, bins = self._scan.shape
+        for name, size in (("bins", bins), ("rows", height)):
+            if keys.get(name) not in (None, size):
+                raise InputError(f"geometry.{name} is {keys[name]}, but the scan has {size}")
+        stated = {"angles": views, **self._scan.stated, "bins": bins, "rows": height}
+        merged = scanner.merge(keys, stated, angles)
+        if "bin_size" not in stated and keys.get("bin_size", 1) is None:
+            self.notes.append("no geometry.bin_size is stated, so lengths are in bins, not mm")
+        self._role = _role(data["rows_are"], merged, height)
+        options = {
+            each.name: data[each.name] for each in fields(Preprocessing) if each.name in data
+        }
+        self._settings = Preprocessing(**options, bin_rows=self._role != "energies")
+        together = self._settings.binning if self._settings.bin_rows else 1
+        self._rows, self._together = pick_rows(_rows(data["rows"]), height, together)
+        planes = len(self._rows) // self._together
+        self.slices = planes if self._role == "slices" else 1
+        self.energies = planes if self._role == "energies" else 0
+        middle = range(planes // 2, planes // 2 + 1)
+        sample = load_sinogram(self._scan, self._settings, self._part(middle), self._step)
+        self._settings = sample.preprocessing
+        self.notes += sample.notes
+        if merged.get("center") == "auto":
+            merged["center"] = self._find_center(merged | {"center": None}, planes)
+        self.beam = self._beam(merged, range(planes))
+        self.grid = scanner.build_grid(config["grid"], self.beam.default_grid())
+        pitch = merged.get("row_size") or merged.get("bin_size", 1.0)
+        pitch *= self._together * self._rows.step
+        zoom = self.beam.resolution()[0] / (merged.get("bin_size", 1.0) * self._settings.binning)
+        self.slice_spacing = pitch * zoom
+        self._reference = self._read_reference(data["reference"])
+        self._water = data["water"] and torch.tensor(number("data.water", data["water"], True))
+        used = {name: value for name, value in asdict(self._settings).items() if name in data}
+        self.config = config | {
+            "data": data | used | {"rows_are": self._role},
+            "geometry": scanner.filled_geometry(keys, merged),
+            "grid": scanner.filled_grid(self.grid),
+        }
+
+    def load(self, slices: range, device: torch.device) -> list[Data]:
+        whole = range(len(self._rows) // self._together)
+        part = self._part(slices if self._role == "slices" else whole)
+        sinogram = load_sinogram(self._scan, self._settings, part, self._step).sinogram.to(device)
+        if self._role != "volume":
+            sinogram = sinogram.movedim(1, 0)
+        sinograms = sinogram if self._role == "slices" else [sinogram]
+        references = [None if self._reference is None else self._reference[n] for n in slices]
+        pairs = zip(sinograms, references, strict=True)
+        return [Data(each, None, reference, self._water) for each, reference in pairs]
+
+    def _part(self, planes: range) -> slice:
+        """The file's rows that make up some planes."""
+        rows = self._rows[planes.start * self._together : planes.stop * self._together]
+        return slice(rows.start, rows.stop, rows.step)
+
+    def _beam(self, merged: Config, planes: range) -> Beam:
+        binning, shape = self._settings.binning, self._scan.shape
+        if merged["kind"] == "vectors":
+            if binning > 1 or (self._role == "volume" and len(self._rows) != shape[1]):
+                raise InputError("data.binning and data.rows cannot adjust geometry=vectors")
+            beam = scanner.build_beam(merged, self._role == "volume")
+            if beam.views != shape[0]:
+                raise InputError(f"there are vectors for {beam.views} views of {shape[0]}")
+            return beam[:: self._step]
+        part, bin_rows = self._part(planes), self._settings.bin_rows
+        adjusted = adjust_geometry(merged, shape, part, self._step, binning, bin_rows)
+        adjusted |= {"bins": shape[2] // binning, "rows": len(planes)}
+        return scanner.build_beam(adjusted, self._role == "volume")
+
+    def _find_center(self, merged: Config, planes: int) -> float:
+        """From the middle planes, in the file's own bins."""
+        middle = range(max(0, planes // 2 - 2), min(planes, planes // 2 + 2))
+        sinogram = load_sinogram(
+            self._scan, self._settings, self._part(middle), self._step
+        ).sinogram
+        beam, binning = self._beam(merged, middle), self._settings.binning
+        found = find_center(sinogram if beam.ndim == 3 else sinogram.mean(1), beam)
+        center = round(found * binning + (binning - 1) / 2, 3)
+        self.notes.append(f"found the axis at geometry.center={center:g}")
+        return center
+
+    def _read_reference(self, path: str | None) -> torch.Tensor | None:
+        if path is None:
+            return None
+        values = torch.from_numpy(read_image(path).values)
+        shape = (self.slices, *[self.energies] * bool(self.energies), *self.grid.shape)
+        if [n for n in shape if n > 1] != list(values.shape):
+            raise InputError(
+                f"data.reference has shape {tuple(values.shape)}, and the result will have "
+                f"{shape[self.slices == 1 :]}. Set grid.size and grid.spacing to match."
+            )
+        return values.reshape(shape)
+
+
+def _role(given: str, merged: Config, height: int) -> str:
+    """What the detector's rows are."""
+    check_choice("data.rows_are", given, _ROLES)
+    if given != "auto":
+        return given
+    turned = any(merged.get(name) for name in ("pitch", "roll", "tilt", "yaw"))
+    return (
+        "volume" if height > 1 and (merged["kind"] in ("cone", "vectors") or turned) else "slices"
+    )
+
+
+def _rows(given: Any) -> slice:
+    """One row, or `first:stop` or `first:stop:step` as in Python."""
+    parts = re.fullmatch(r"(-?\d*)(:-?\d*)?(:\d*)?", "" if given is None else str(given))
+    if parts is None or "-" in (parts[1], (parts[2] or "")[1:]):
+        raise InputError(f"data.rows must be a row or a range such as 100:120; got {given!r}")
+    first, stop, step = (int(p.lstrip(":")) if p and p != ":" else None for p in parts.groups())
+    return (
+        slice(first, first + 1 or None)
+        if first is not None and not parts[2]
+        else slice(first, stop, step)
+    )

@@ -1,0 +1,116 @@
+"""A simulated scan of a phantom."""
+
+import inspect
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+from ctgrad import phantoms
+from ctgrad.app import scanner
+from ctgrad.app.settings import Config
+from ctgrad.app.sources.base import Data, Source
+from ctgrad.errors import InputError, check_choice
+from ctgrad.geometry import Grid
+from ctgrad.geometry.checks import count, number
+from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
+from ctgrad.physics import GaussianNoise, PoissonNoise, Spectrum
+from ctgrad.physics.noise import Noise
+
+_NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
+_SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}
+_IMPLANT = {"material": "titanium", "shape": "ellipse", "center": 0, "radii": 4.0, "angle_deg": 0}
+
+
+class PhantomSource(Source):
+    """`data.phantom` names a function of `ctgrad.phantoms`. Its arguments are keys of `data`."""
+
+    def __init__(self, config: Config) -> None:
+        self.config, self.notes = config, []
+        data, keys = config["data"], config["geometry"]
+        self.phantom, default, stated = self.describe(data)
+        if data["implants"] is not None:
+            self.phantom = self.phantom.with_implants(_implants(data["implants"]))
+        self.noise = _noise(config["noise"])
+        self.grid = scanner.build_grid(config["grid"], default)
+        angles = scanner.given_angles(keys, self.notes)
+        merged = scanner.merge(keys, self._adapted(stated, keys), angles)
+        if merged["kind"] == "cone" and default.ndim == 2:
+            raise InputError(
+                f"data={data['name']} is one slice, and geometry=cone scans volumes. Use "
+                "geometry=fan, or data=torso."
+            )
+        if merged.get("center") == "auto":
+            merged["center"] = None
+        beam = scanner.build_beam(merged, volume=default.ndim == 3)
+        self.beam = beam[:: count("data.view_step", data["view_step"])]
+        geometry = scanner.filled_geometry(keys, merged)
+        self.config = config | {"geometry": geometry, "grid": scanner.filled_grid(self.grid)}
+
+    def describe(self, data: Config) -> tuple[Phantom, Grid, Config]:
+        """The phantom, and the grid and the scanner that it has unless the user says otherwise."""
+        make = getattr(phantoms, str(data["phantom"]), None)
+        if not inspect.isfunction(make):
+            raise InputError(f"ctgrad.phantoms has no phantom called {data['phantom']!r}")
+        names = inspect.signature(make).parameters
+        phantom = make(**{name: data[name] for name in names if data.get(name) is not None})
+        if "metal" in names and data.get("metal", "") in (None, "none"):
+            phantom = phantom.with_implants(())
+        return phantom, Grid(**data["grid"]), data["scanner"]
+
+    def spectrum(self) -> Spectrum | Sequence[Spectrum]:
+        data = self.config["data"]
+        if data["energy"] is not None:
+            return Spectrum.single(data["energy"])
+        return Spectrum.tube(data["kvp"], data["aluminium"], data["copper"])
+
+    def load(self, slices: range, device: torch.device) -> list[Data]:
+        options = {name: self.config["data"][name] for name in ("precorrect", "oversample")}
+        options |= {"seed": count("seed", self.config["seed"], least=0), "device": device}
+        scan = simulate(self.phantom, self.beam, self.grid, self.spectrum(), self.noise, **options)
+        return [Data(scan.sinogram, None, scan.reference, scan.water, scan.metal)]
+
+    def _adapted(self, stated: Config, keys: Config) -> Config:
+        """The scanner, which still covers the phantom when the user changes its kind or bins."""
+        stated = dict(stated)
+        if keys["kind"] == "parallel" and stated["kind"] != "parallel":
+            stated["bin_size"] *= stated["source_to_axis"] / stated["source_to_detector"]
+            stated.pop("arc_deg", None)
+        if "rows" in stated:
+            stated.setdefault("row_size", keys.get("bin_size") or stated["bin_size"])
+        for many, size in (("bins", "bin_size"), ("rows", "row_size")):
+            if many in stated and keys.get(many) is not None and keys.get("bin_size") is None:
+                stated[size] *= stated[many] / count(f"geometry.{many}", keys[many])
+        return stated
+
+
+def _noise(keys: Config) -> Noise | None:
+    if keys["class"] is None:
+        return None
+    check_choice("noise.class", keys["class"], _NOISES)
+    try:
+        return _NOISES[keys["class"]](**{k: v for k, v in keys.items() if k != "class"})
+    except (InputError, TypeError) as error:
+        raise InputError(f"noise: {error}") from None
+
+
+def _implants(entries: Any) -> list[Part]:
+    example = "data.implants='[{material: steel, center: [-20, 35], radii: [6, 3]}]'"
+    if not isinstance(entries, list) or not all(isinstance(each, dict) for each in entries):
+        raise InputError(f"data.implants must be a list such as {example}")
+    parts = []
+    for entry in entries:
+        if set(entry) - set(_IMPLANT) or not isinstance(entry.get("center"), list):
+            raise InputError(
+                f"an implant has a center in mm, and may have {', '.join(_IMPLANT)}, as in "
+                f"{example}; got {entry}"
+            )
+        each: Config = _IMPLANT | entry
+        check_choice("an implant's shape", each["shape"], _SHAPES)
+        center = [number("an implant's center", value) for value in each["center"]]
+        radii = each["radii"] if isinstance(each["radii"], list) else [each["radii"]] * len(center)
+        radii = [number("an implant's radii", value) for value in radii]
+        angle = math.radians(number("an implant's angle_deg", each["angle_deg"]))
+        parts.append(Part(_SHAPES[each["shape"]](center, radii, angle), each["material"]))
+    return parts

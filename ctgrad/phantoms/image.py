@@ -1,0 +1,76 @@
+"""Phantoms from images. Each is centred on the axis, and `spacing` is its pixel size in mm."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from ctgrad.errors import InputError
+from ctgrad.geometry import Grid
+from ctgrad.phantoms.phantom import Maps, Phantom
+from ctgrad.physics.materials import attenuation
+
+Spacing = float | Sequence[float]
+
+_ENERGY = 70.0  # keV, at which Hounsfield units are taken to hold
+_BONE_FROM = 1.1  # times water: what attenuates more than this has some bone in it
+
+
+def from_density(density: Tensor, spacing: Spacing, material: str = "water") -> Phantom:
+    """One material, whose density in each pixel is given as a fraction of its own."""
+    return _from_maps({material: density.clamp_min(0)}, spacing)
+
+
+def from_hounsfield(image: Tensor, spacing: Spacing) -> Phantom:
+    """Water of some density up to 100 HU, and above that more and more of it replaced by bone.
+
+    Anything below −1000 HU, such as a scanner's padding, is air.
+    """
+    relative = (1 + image / 1000).clamp_min(0)
+    solid = (attenuation("bone", _ENERGY) / attenuation("water", _ENERGY)).item()
+    bone = ((relative - _BONE_FROM) / (solid - _BONE_FROM)).clamp_min(0)
+    water = relative.clamp(max=_BONE_FROM) * (1 - bone).clamp_min(0)
+    return _from_maps({"water": water, "bone": (relative - water) / solid}, spacing)
+
+
+def from_labels(
+    labels: Tensor, spacing: Spacing, materials: Sequence[str] | Mapping[int, str]
+) -> Phantom:
+    """A material for each label: a mapping, or a list that starts with label 0."""
+    names = dict(materials.items() if isinstance(materials, Mapping) else enumerate(materials))
+    maps: Maps = {}
+    found = labels.unique().tolist()
+    if unnamed := [f"{label:g}" for label in found if label not in names]:
+        raise InputError(
+            f"no material is given for {len(unnamed)} of the image's {len(found)} labels: "
+            f"{', '.join(unnamed[:8])}{' …' * (len(unnamed) > 8)}"
+        )
+    for label in found:
+        maps[names[label]] = maps.get(names[label], 0.0) + (labels == label).float()
+    maps.pop("air", None)
+    return _from_maps(maps or {"water": torch.zeros(labels.shape)}, spacing)
+
+
+def _from_maps(maps: Maps, spacing: Spacing) -> Phantom:
+    stack = torch.stack(list(maps.values())).float()[None]
+    return Phantom(background=_Resampler(list(maps), stack, Grid(stack.shape[2:], spacing)))
+
+
+class _Resampler:
+    def __init__(self, names: list[str], stack: Tensor, own: Grid) -> None:
+        self.names, self.stack, self.own = names, stack, own
+
+    def __call__(self, grid: Grid) -> Maps:
+        if grid.ndim != self.own.ndim:
+            raise InputError(f"a {self.own.ndim}D image cannot be scanned on the {grid}")
+        # Pixels finer than the grid's are averaged first, so that none is passed over.
+        fit = zip(self.own.shape, self.own.extent, grid.spacing, strict=True)
+        size = [max(1, min(n, round(length / step))) for n, length, step in fit]
+        how = {"mode": "bilinear", "antialias": True} if grid.ndim == 2 else {"mode": "area"}
+        stack = functional.interpolate(self.stack, size, **how)  # type: ignore[arg-type]
+        zoom = torch.tensor(grid.extent[::-1]) / torch.tensor(self.own.extent[::-1])
+        turn = functional.pad(zoom.diag(), (0, 1))[None]
+        points = functional.affine_grid(turn, [1, 1, *grid.shape], align_corners=False)
+        sampled = functional.grid_sample(stack, points, align_corners=False)[0]
+        return dict(zip(self.names, sampled, strict=True))
