@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import torch
 from torch import Tensor, nn
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from ctgrad.errors import InputError
 
 Range = Literal["any number", "above 0", "at least 0", "from 0 to 1"]
+STATE_FORMAT = 1  # raise it when a stored parameter changes its meaning
 
 
 class PerIteration(nn.Module):
@@ -23,7 +24,13 @@ class PerIteration(nn.Module):
 
     def __init__(self, values: Tensor | Sequence[float]) -> None:
         super().__init__()
-        values = values if isinstance(values, Tensor) else torch.tensor(values, dtype=torch.float64)
+        if not isinstance(values, Tensor):
+            if any(tensor.requires_grad for tensor in leaves(values)):
+                raise InputError(
+                    "PerIteration would copy these values and lose their gradients. "
+                    "Give it one tensor, with the iterations along its first axis."
+                )
+            values = torch.tensor(values, dtype=torch.float64)
         if values.ndim == 0 or len(values) == 0:
             raise InputError("PerIteration needs a first axis with at least one value")
         _store(self, "values", values)
@@ -33,7 +40,13 @@ Value = float | Tensor | PerIteration
 
 
 class Schedule(list[Tensor]):
-    """The values of a `PerIteration` parameter."""
+    """The values of a `PerIteration` parameter. `Problem.at` picks one."""
+
+    @classmethod
+    def __torch_function__(cls, *_: Any, **__: Any) -> NoReturn:
+        raise InputError(
+            "a parameter that is used once, before the first iteration, cannot be PerIteration"
+        )
 
 
 class Values:
@@ -86,6 +99,8 @@ def rebuild(tree: Any, tensors: Sequence[Tensor]) -> Any:
 class Tunable(nn.Module):
     """A module with numeric parameters. None means that the value is chosen automatically."""
 
+    _version = STATE_FORMAT  # torch stores it with every `state_dict`
+
     def __init__(self) -> None:
         super().__init__()
         self._ranges: dict[str, Range] = {}
@@ -103,7 +118,10 @@ class Tunable(nn.Module):
         A value that training pushed out of its range is reflected back into it, which unlike
         clamping leaves it a gradient.
         """
-        entries = {name: _read(getattr(self, name), a, like) for name, a in self._ranges.items()}
+        entries: dict[str, Any] = {
+            name: _read(name, getattr(self, name), allowed, like)
+            for name, allowed in self._ranges.items()
+        }
         for name, child in self.named_children():
             if isinstance(child, Tunable):
                 entries[name] = child.given(like)
@@ -112,6 +130,14 @@ class Tunable(nn.Module):
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in self._ranges}
         return ", ".join(f"{k}={v:g}" for k, v in values.items() if isinstance(v, float))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, metadata: Any, *rest: Any) -> None:  # type: ignore[override]
+        if metadata.get("version", STATE_FORMAT) > STATE_FORMAT:
+            raise InputError(
+                f"this state_dict has format {metadata['version']}, and this ctgrad reads formats "
+                f"up to {STATE_FORMAT}. Upgrade ctgrad."
+            )
+        super()._load_from_state_dict(state, prefix, metadata, *rest)
 
 
 def _store(module: nn.Module, name: str, value: Any) -> None:
@@ -124,8 +150,11 @@ def _store(module: nn.Module, name: str, value: Any) -> None:
 def _check(name: str, value: Any, allowed: Range) -> None:
     value = value.values if isinstance(value, PerIteration) else value
     if isinstance(value, Tensor):
-        if value.grad_fn is not None or not readable(value):
-            return  # a network's output is reflected into the range, and never read back
+        if value.is_complex() or not value.numel():
+            raise InputError(f"{name} must hold at least one real number; got {value!r}")
+        # A network's output is reflected into the range, in training and in evaluation alike.
+        if value.grad_fn is not None or not (torch.is_grad_enabled() and readable(value)):
+            return
         low, high = value.min().item(), value.max().item()
     elif isinstance(value, numbers.Real) and not isinstance(value, bool):
         low = high = float(value)
@@ -139,14 +168,16 @@ def _check(name: str, value: Any, allowed: Range) -> None:
         raise InputError(f"{name} must be finite and {allowed}; got {found}")
 
 
-def _read(value: Any, allowed: Range, like: Tensor) -> Tensor | Schedule | None:
+def _read(name: str, value: Any, allowed: Range, like: Tensor) -> Tensor | Schedule | None:
     if value is None:
         return None
     if isinstance(value, PerIteration):
         return Schedule(_reflect(value.values.to(like), allowed).unbind())
-    return (
-        _reflect(value.to(like), allowed) if isinstance(value, Tensor) else like.new_full((), value)
-    )
+    if isinstance(value, Tensor):
+        return _reflect(value.to(like), allowed)
+    if not torch.compiler.is_compiling():
+        _check(name, value, allowed)  # it may have been assigned since it was declared
+    return like.new_full((), value)
 
 
 def _reflect(value: Tensor, allowed: Range) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry import Grid
-from ctgrad.parameters import Tunable, Value, Values
+from ctgrad.parameters import Tunable, Value, Values, readable
 from ctgrad.prox.projections import magnitude, project_l2, project_linf
 
 
@@ -42,8 +42,14 @@ class Regularizer(Tunable):
 
     def synthesise(self, field: Tensor, grid: Grid, values: Values) -> Tensor:
         """The transpose of K."""
-        image = field.new_zeros(len(field), *grid.shape)
-        return torch.func.vjp(lambda x: self.analyse(x, grid, values), image)[1](field)[0]
+        image = field.new_zeros(()).expand(len(field), *grid.shape)
+        if not readable(field) or torch.is_inference_mode_enabled():
+            return torch.func.vjp(lambda x: self.analyse(x, grid, values), image)[1](field)[0]
+        # A checkpoint allows no torch.func, and would replay itself for a tensor that it holds.
+        keep = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+        with torch.enable_grad(), keep:
+            analysed = self.analyse(image.requires_grad_(), grid, values)
+        return torch.autograd.grad(analysed, image, field, create_graph=torch.is_grad_enabled())[0]
 
     def norm(self, like: Tensor, grid: Grid, values: Values) -> Tensor | float:
         """An upper bound on ‖K‖. `like` is a batch of images."""

@@ -13,12 +13,13 @@ from torch import Tensor
 
 from ctgrad.errors import DivergenceError, InputError
 from ctgrad.parameters import leaves, map_tensors, readable, rebuild
-from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.problem import Problem, blaming_maps
 
 CHECK = 5
 SNAPSHOT_FORMAT = 1
 _BLOWN_UP = 1e4  # times the size that the data and the start give the image
 _SETTLED_BY = 100  # an image that still changes by half of itself after this many is oscillating
+_ONE_GRAPH = 30  # the most iterations that `torch.compile` unrolls into one graph
 
 
 class Algorithm(Protocol):
@@ -51,12 +52,15 @@ class Progress:
         loop = self._loop
         state = [tensor.detach().cpu() for tensor in leaves(loop.whole())]
         history = {name: rows.cpu() for name, rows in loop.history().items()}
-        stops = {"stopped_at": loop.stopped_at.clone(), "converged": loop.converged.clone()}
-        return (
-            {"format": SNAPSHOT_FORMAT, "iteration": loop.iteration, "state": state}
-            | history
-            | stops
-        )
+        return history | {
+            "format": SNAPSHOT_FORMAT,
+            "solver": type(loop.solver).__name__,
+            "data_size": loop.data_size.cpu(),
+            "iteration": loop.iteration,
+            "state": state,
+            "stopped_at": loop.stopped_at.clone(),
+            "converged": loop.converged.clone(),
+        }
 
 
 class Loop:
@@ -65,11 +69,13 @@ class Loop:
     def __init__(self, solver: Algorithm, problem: Problem, record: bool) -> None:
         self.solver, self.record = solver, record
         self.callback: Callable[[Progress], None] | None = None
-        self.scheduled = problem.scheduled
-        self.everything = problem if self.scheduled else solver.tune(problem)
+        with blaming_maps(solver, problem.grid):
+            self.everything = problem if problem.scheduled else solver.tune(problem)
+            self.state = solver.init(_at(solver, self.everything, 0))
         self.problem, self.iteration = self.everything, 0
-        self.state = solver.init(self._at(self.problem, 0))
-        self.watching = readable(problem.y) or (solver.tol > 0 and torch.compiler.is_compiling())
+        self.watching = readable(problem.y)
+        if torch.compiler.is_compiling():  # a watched loop compiles its step once, and reuses it
+            self.watching = solver.tol > 0 or solver.iterations > _ONE_GRAPH
         size = len(problem.y)
         self.active = torch.arange(size, device=problem.y.device)
         self.stopped_at = torch.full((size,), solver.iterations, device="cpu")
@@ -79,14 +85,22 @@ class Loop:
         self._finished: list[tuple[Tensor, Any]] = []
         self._leaving: Tensor | None = None
         with torch.no_grad():
-            least = norms(problem.y) / problem.A.norm(problem.y)
+            self.data_size = norms(problem.y)
+            least = self.data_size / problem.A.norm(problem.y)
             self._size = torch.maximum(least, norms(self.state.image))
 
     def run(self, checkpointed: bool) -> None:
+        """Step until every item has finished. With checkpoints, about 2 √n steps are kept."""
+        if checkpointed and _in_func_grad():
+            raise InputError(
+                'differentiate="checkpoint" rests on saved-tensor hooks, which torch.func.grad, '
+                'vjp and jacrev do not allow. Use "unroll", or torch.autograd.'
+            )
         total = self.solver.iterations
         stride = math.isqrt(total) + 1 if checkpointed else total
         while self.iteration < total and len(self.active):
-            self._stretch(min(self.iteration + stride, total), checkpointed)
+            with blaming_maps(self.solver, self.problem.grid):
+                self._stretch(min(self.iteration + stride, total), checkpointed)
             if self._leaving is not None:
                 self._retire(self._leaving)
         self.state, self._finished = self.whole(), []
@@ -102,7 +116,7 @@ class Loop:
 
     def final_problem(self) -> Problem:
         """The whole batch's problem, with the parameters of the last iteration."""
-        return self._at(self.everything, max(0, self.iteration - 1))
+        return _at(self.solver, self.everything, max(0, self.iteration - 1))
 
     def history(self) -> dict[str, Tensor]:
         empty = self._size.new_empty(0, len(self._size))
@@ -111,13 +125,23 @@ class Loop:
 
     def restore(self, snapshot: dict[str, Any]) -> None:
         """Go on from `Progress.snapshot()`."""
-        if snapshot.get("format") != SNAPSHOT_FORMAT:
+        if not isinstance(snapshot, dict) or "format" not in snapshot:
+            raise InputError("resume takes what Progress.snapshot() returned")
+        if snapshot["format"] != SNAPSHOT_FORMAT:
             raise InputError(
-                f"this ctgrad cannot read snapshots of format {snapshot.get('format')}"
+                f"the snapshot has format {snapshot['format']}, and this ctgrad reads format "
+                f"{SNAPSHOT_FORMAT}. Start the solve again."
             )
         fresh = leaves(self.state)
-        if [t.shape for t in snapshot["state"]] != [t.shape for t in fresh]:
-            raise InputError("the snapshot is of another solver or another scan")
+        if (
+            snapshot["solver"] != type(self.solver).__name__
+            or [t.shape for t in snapshot["state"]] != [t.shape for t in fresh]
+            or not snapshot["data_size"].to(self.data_size).allclose(self.data_size, 1e-4, 0)
+        ):
+            raise InputError(
+                "the snapshot is of another solver or another scan. Resume with the same ones, "
+                "or start again."
+            )
         stored = zip(snapshot["state"], fresh, strict=True)
         self.state = rebuild(self.state, [tensor.to(like) for tensor, like in stored])
         self.iteration, self.converged = snapshot["iteration"], snapshot["converged"].clone()
@@ -128,51 +152,40 @@ class Loop:
         if self.converged.any():
             self._retire(self.converged.to(self.active.device))
 
-    def _at(self, problem: Problem, iteration: int) -> Problem:
-        return self.solver.tune(problem.at(iteration)) if self.scheduled else problem
-
     def _stretch(self, stop: int, checkpointed: bool) -> None:
-        """Step up to `stop`, or until an item finishes. Checkpointing replays those steps."""
-        start, problem, form = self.iteration, self.problem, map_tensors(_blank, self.state)
-        end: list[int] = []
+        """Step up to `stop`, or until an item finishes."""
+        steps = _Steps(self.solver, self.problem, self.state, self.iteration, stop)
+        if self.watching or self.record:
+            steps.observer = self
+        if checkpointed:
+            from torch.utils.checkpoint import checkpoint
 
-        def steps(*tensors: Tensor) -> list[Tensor]:
-            state, replay = rebuild(form, tensors), len(end) > 0
-            for iteration in range(start, end[0] if replay else stop):
-                current = self._at(problem, iteration)
-                previous, state = state, self.solver.step(state, current)
-                if not replay:
-                    self.state, self.iteration = state, iteration + 1
-                    self._observe(previous.image, current)
-                    if self._leaving is not None:
-                        break
-            end.append(self.iteration)
-            return leaves(state)
+            tensors = checkpoint(steps.run, *leaves(self.state), use_reentrant=False)
+        else:
+            tensors = steps.run(*leaves(self.state))
+        self.state, self.iteration = rebuild(self.state, tensors), steps.stop
 
-        if not checkpointed:
-            steps(*leaves(self.state))
-            return
-        from torch.utils.checkpoint import checkpoint
+    def observe(self, iteration: int, state: Any, problem: Problem) -> bool:
+        """Take note of a step. Returns whether an item has finished."""
+        previous, self.state, self.iteration = self.state.image, state, iteration
+        with torch.no_grad():
+            self._measure(previous, problem)
+            if self.watching and (iteration % CHECK == 0 or iteration == self.solver.iterations):
+                self._judge()
+        return self._leaving is not None
 
-        self.state = rebuild(form, checkpoint(steps, *leaves(self.state), use_reentrant=False))
-
-    @torch.no_grad()
-    def _observe(self, previous: Tensor, problem: Problem) -> None:
-        if not (self.watching or self.record):
-            return
+    def _measure(self, previous: Tensor, problem: Problem) -> None:
         image, size = self.state.image, self._size[self.active]
-        length = norms(image)
-        change = norms(image - previous) / length.clamp_min(1e-3 * size).clamp_min(1e-30)
+        change = norms(image - previous) / norms(image).clamp_min(1e-3 * size).clamp_min(1e-30)
         self.changes.append(self._spread(change))
         if self.record:
             self.objectives.append(self._spread(self.solver.objective(self.state, problem)))
-        if not self.watching or (
-            self.iteration % CHECK and self.iteration < self.solver.iterations
-        ):
-            return
+
+    def _judge(self) -> None:
+        """The one read from the device: who has diverged, and who has finished."""
         recent = torch.stack(self.changes[-CHECK:])[:, self.active]
         worst, least, length, size = torch.stack(
-            [recent.amax(0), recent.amin(0), length, size]
+            [recent.amax(0), recent.amin(0), norms(self.state.image), self._size[self.active]]
         ).cpu()
         oscillating = (least > 0.5) & (self.iteration >= _SETTLED_BY)
         if (~length.isfinite() | ((length > _BLOWN_UP * size) & (size > 0)) | oscillating).any():
@@ -204,10 +217,46 @@ class Loop:
         self.problem = self.problem.select(staying)
 
 
+class _Steps:
+    """A run of steps, which a checkpoint keeps in order to replay it.
+
+    Only the first run is observed. The loop is then let go of: it holds the graph, the graph holds
+    this, and the garbage collector cannot see that circle.
+    """
+
+    def __init__(
+        self, solver: Algorithm, problem: Problem, state: Any, start: int, stop: int
+    ) -> None:
+        self.solver, self.problem, self.start, self.stop = solver, problem, start, stop
+        self.form = map_tensors(lambda tensor: tensor.new_empty(0), state)
+        self.observer: Loop | None = None
+
+    def run(self, *tensors: Tensor) -> list[Tensor]:
+        state, observer = rebuild(self.form, tensors), self.observer
+        if observer is not None:  # a compiled checkpoint allows no assignment, and has no observer
+            self.observer = None
+        problem, scheduled = self.problem, self.problem.scheduled
+        for iteration in range(self.start, self.stop):
+            problem = _at(self.solver, self.problem, iteration) if scheduled else problem
+            state = self.solver.step(state, problem)
+            if observer is not None and observer.observe(iteration + 1, state, problem):
+                self.stop = iteration + 1
+                break
+        return leaves(state)
+
+
 def norms(batch: Tensor) -> Tensor:
     """The Euclidean norm of each item."""
-    return torch.linalg.vector_norm(batch.flatten(1), dim=1)
+    return torch.linalg.vector_norm(batch[..., None].flatten(1), dim=1)
 
 
-def _blank(tensor: Tensor) -> Tensor:
-    return tensor.new_empty(0)
+def _at(solver: Algorithm, problem: Problem, iteration: int) -> Problem:
+    """Automatic values follow per-iteration parameters, so such a problem is tuned at each step."""
+    return solver.tune(problem.at(iteration)) if problem.scheduled else problem
+
+
+def _in_func_grad() -> bool:
+    if torch.compiler.is_compiling():
+        return False
+    transforms = torch._C._functorch.get_interpreter_stack() or []
+    return any(each.key() == torch._C._functorch.TransformType.Grad for each in transforms)

@@ -1,15 +1,19 @@
 """A solver's inputs, checked and brought to one form: every tensor has one leading batch axis."""
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctgrad.errors import InputError
 from ctgrad.geometry import Grid
 from ctgrad.operators.projector import Projector, check_tensor
-from ctgrad.parameters import Schedule, Values, leaves, map_tensors, readable
+from ctgrad.parameters import PerIteration, Schedule, Values, leaves, map_tensors, readable
+
+_LEAST_MAP = 8  # a parameter with this many values along its last two axes is no grid of trials
 
 
 class Problem(NamedTuple):
@@ -78,6 +82,14 @@ def pose(
             f"{sorted({tuple(shape) for shape in shapes if shape})}. A parameter takes one value, "
             f"one for each batch item, or a map that ends in {image}."
         ) from None
+    if 0 in batch:
+        raise InputError(f"the batch is empty: its shape is {batch}")
+    if math.prod(outer) > 1 and any(tuple(shape) == (*outer, 1) for shape in shapes):
+        raise InputError(
+            f"the weights, x0 or a parameter have the batch shape {(*outer, 1)} and the sinogram "
+            f"has {outer}, which would pair every item with every other. If that axis of 1 is a "
+            "network's channel, drop it with [:, 0], or give the sinogram one too."
+        )
 
     def flatten(tensor: Tensor) -> Tensor:
         inner = tensor.shape[-ndim:]
@@ -90,12 +102,41 @@ def pose(
     return Problem(A, y.expand(size, *data), weights, x0, map_tensors(flatten, given)), batch
 
 
+@contextmanager
+def blaming_maps(solver: Any, grid: Grid) -> Iterator[None]:
+    """Explain a clash of shapes that comes from a map where a solver needs one value an item."""
+    try:
+        yield
+    except RuntimeError as error:
+        names = list(_maps(solver, grid))
+        if not names or "must match the size" not in str(error):
+            raise
+        raise InputError(
+            f"{type(solver).__name__} was given {' and '.join(names)} as a map over pixels, but "
+            "only a parameter that acts on the image, such as a regularizer's strength or a "
+            "bound, can be one. Give the others one value for each batch item."
+        ) from error
+
+
+def _maps(solver: nn.Module, grid: Grid) -> Iterator[str]:
+    for module in solver.modules():
+        for name in getattr(module, "_ranges", ()):
+            value = getattr(module, name)
+            value = value.values if isinstance(value, PerIteration) else value
+            if isinstance(value, Tensor) and value.shape[-2:] == grid.shape[-2:]:
+                yield name
+
+
 def _place(value: Tensor, outer: tuple[int, ...], image: tuple[int, ...]) -> Tensor:
     """A parameter as (batch axes, image axes). Values for each item line up from the left."""
     inner = value.shape[-len(image) :]
     fits = len(inner) == len(image) and all(n in (1, m) for n, m in zip(inner, image, strict=True))
     if fits and tuple(value.shape) != outer:
         return value
+    if value.ndim > max(1, len(outer)) and min(value.shape[-2:]) >= _LEAST_MAP:
+        raise InputError(
+            f"a parameter of shape {tuple(value.shape)} is no map over this grid, which is {image}"
+        )
     missing = max(0, len(outer) - value.ndim)
     return value.reshape(*value.shape, *[1] * (missing + len(image)))
 
