@@ -15,7 +15,7 @@ from ctgrad.kernels.triton.tables import Tables
 
 INTERPRETED = not isinstance(forward.project, triton.JITFunction)
 # A tile's lines, for 128 threads. The interpreter pays for each program, whatever its size.
-LINES = 64 if INTERPRETED else 4
+LINES = 128 if INTERPRETED else 4
 OPTIONS = {
     # Without a stated limit, ptxas spills a few registers to reach the next step in occupancy.
     "cuda": {"num_warps": 4, "enable_fp_fusion": True, "maxnreg": 128},

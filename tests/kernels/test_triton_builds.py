@@ -1,0 +1,48 @@
+"""The Triton kernels compile for real GPUs, into the code that they were written to give."""
+
+import re
+
+import pytest
+import torch
+
+sweep = pytest.importorskip("ctgrad.kernels.triton.sweep")
+if sweep.INTERPRETED:
+    pytest.skip("TRITON_INTERPRET is set", allow_module_level=True)
+
+from tests.kernels.triton_builds import TARGETS, build_all, launches  # noqa: E402
+
+GATHERS = ("project", "project_transpose", "backproject")
+
+
+@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("scene", ["curved", "cone"])  # a flat fan is the curved one less its atan
+def test_compiles_without_spills(scene, target):
+    builds = build_all(scene, torch.float32, 4, target)
+    assert len(builds) == 7
+    assert {name: each.spilled for name, each in builds.items() if each.spilled} == {}
+    wide = "load_dwordx4" if target == "gfx942" else "ld.global.v4.b32"
+    for name in GATHERS:
+        assert wide in builds[name].assembly, f"{name} does not read its four lanes at once"
+    atomic = r"\b(red|atom)\.global|(global|buffer|flat)_atomic"
+    adding = [name for name, each in builds.items() if re.search(atomic, each.assembly)]
+    assert adding == ["backproject_transpose"]
+
+
+def test_double_precision_never_passes_through_single():
+    """The interpreter cannot show this: it is the compiler that gives constants their type."""
+    for name, each in build_all("curved", torch.float64, 2, "sm_90").items():
+        assert not re.search(r"(?<![a-z])x?f32\b", each.graph), name
+
+
+def test_sizes_are_multiplied_in_64_bits():
+    """But for a slice's pixels, of which there are at most 2³⁰."""
+    graphs = "".join(each.graph for each in build_all("cone", torch.float32, 4, "sm_80").values())
+    variable = r"(%(?!c\d|cst)\w+)"
+    products = re.findall(rf"arith\.muli {variable}, {variable} : (?:i32|tensor<\w+xi32)", graphs)
+    assert products == [("%height", "%width")]
+
+
+@pytest.mark.parametrize("scene", ["curved", "cone"])
+def test_every_argument_is_on_the_device_of_the_input(scene):
+    for _, arguments in launches(scene, torch.float16, 2).values():
+        assert {each.device.type for each in arguments if torch.is_tensor(each)} == {"meta"}
