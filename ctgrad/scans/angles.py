@@ -5,14 +5,15 @@ from pathlib import Path
 import numpy as np
 
 from ctgrad.errors import InputError, check_choice
-from ctgrad.scans.readers import binary, check_exists, reader_for
-from ctgrad.scans.readers.text import ANGLE_NAME, Table, is_counter, read_table, read_text, unit_in
+from ctgrad.scans.readers import check_exists, read_file, reader_for
+from ctgrad.scans.readers.tables import Table, is_counter, read_table, unit_in
+from ctgrad.scans.readers.text import read_text
 from ctgrad.scans.stored import by, reading
 from ctgrad.scans.units import to_radians
 
 
 def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[str]]:
-    """Angles in radians from a text or .npy file, and notes on how they were read.
+    """Angles in radians from a text file or a file of one array, and notes on how they were read.
 
     The file has a row or a column, a counter and a column, or a column named as angles. Nikon's
     `.ang` and `_ctdata.txt` give the turn of the object, so their sign is changed.
@@ -26,12 +27,13 @@ def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[
     with reading(path):
         check_exists(path, "geometry.angles_file")
         reader = None if path.is_dir() else reader_for(path) or read_text
-        if reader is binary.read_npy:
-            table = Table(np.atleast_2d(binary.read_npy(path, None).data.exact()), "", [], [])
-        elif reader is read_text:
+        if reader is None:
+            raise InputError(f"geometry.angles_file must be a file, and {path} is a folder")
+        if reader is read_text:
             table = read_table(path)
         else:
-            raise InputError(f"geometry.angles_file must be a text or .npy file; got {path}")
+            data = read_file(path).data
+            table = Table(np.atleast_2d(data.exact()), data.name, [], [])
     angles, name = _pick(path, table)
     stated = unit_in(name) if unit_in(name) != "auto" else unit_in(table.header)
     notes = table.notes
@@ -45,12 +47,10 @@ def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[
 
 def _pick(path: Path, table: Table) -> tuple[np.ndarray, str]:
     """The angles, and the name of their column."""
-    values = table.values
-    named = [n for n, name in enumerate(table.names) if ANGLE_NAME.search(name)]
-    if len(named) > 1:  # as in "angle index, angle"
-        named = [n for n in named if not is_counter(values[:, n])] or named
-    if len(named) == 1 and len(values) > 1:
-        return values[:, named[0]], table.names[named[0]]
+    values, column = table.values, table.angle_column()
+    if column is not None and len(values) > 1:
+        return values[:, column], table.names[column]
+    values = np.delete(values, table.worded, 1)
     if max(values.shape) == values.size:
         return values.ravel(), ""
     for pair in (values.T, values):

@@ -33,16 +33,15 @@ def guess_values(sample: np.ndarray) -> str | None:
     return None if dark > 1.1 * inner and top < 1.1 * bright else "line_integrals"
 
 
-def looks_transposed(sinogram: np.ndarray) -> bool:
-    """Whether `(views, bins)` is plainly `(bins, views)`.
+def true_view_axis(data: np.ndarray) -> int:
+    """The axis of `(views, rows, bins)` that holds the views: 0, unless it is plainly another.
 
-    Every view of an object has about the same sum, and the first and the last bin see little of it.
+    Every view of an object has about the same sum, and the ends of the detector see little of it.
     """
-    if min(sinogram.shape) < 16:
-        return False
-    data = np.nan_to_num(sinogram.astype(np.float64), nan=0, posinf=0, neginf=0)
-    by_view, by_bin = data.mean(1), data.mean(0)
-    width = max(1, len(data) // 32)
-    ends = np.array([np.median(by_view[:width]), np.median(by_view[-width:])]) - by_view.mean()
-    apart = ends[0] * ends[1] > 0 and np.abs(ends).min() > 0.25 * by_view.std()
-    return bool(apart and by_view.std() > max(4 * by_bin.std(), 0.4 * data.std()))
+    data = np.nan_to_num(data.astype(np.float64), nan=0, posinf=0, neginf=0)
+    means = [np.moveaxis(data, axis, 0).mean((1, 2)) for axis in range(3)]
+    spread = [mean.std() if len(mean) >= 16 else np.inf for mean in means]
+    other = 1 + int(np.argmin(spread[1:]))
+    ends = edge_levels(means[0]) - means[0].mean()
+    apart = ends[0] * ends[1] > 0 and np.abs(ends).min() > 0.25 * spread[0]
+    return other if apart and spread[0] > max(4 * spread[other], 0.4 * data.std()) else 0

@@ -1,7 +1,7 @@
 """The centre of rotation, from the fact that a line reads the same from both of its ends."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,8 +11,9 @@ from ctgrad.errors import InputError
 from ctgrad.geometry import Beam, ConeBeam, FanBeam, ParallelBeam
 
 _TURN = 2 * math.pi
-_VIEWS = 360  # at most this many views are compared with their opposites
+_VIEWS = 180  # at most this many views are compared with their opposites
 _COARSE = 128  # bins at which the whole detector is searched
+_SEAM = math.radians(3)  # the views within this angle of the seam are fitted by a line
 
 
 def find_center(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
@@ -23,26 +24,62 @@ def find_center(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
     Args:
         sinogram: `(views, bins)`, or `(views, rows, bins)`, of which the middle rows are used.
     """
+    data, opposites = _prepare(sinogram, beam)
+    angles, step = opposites.angles, opposites.step
+    if angles[-1] + 2.5 * step < math.pi:
+        raise InputError(
+            f"geometry.center=auto needs half a turn, and the views span "
+            f"{math.degrees(angles[-1]):.4g}°. Check the angles, or give the centre as a number."
+        )
+    width = opposites.fan * data.shape[1]
+    if angles[-1] + width < 1.1 * math.pi and width < 4 * step:
+        return round(_by_seam(data, angles), 2)
+    return round(opposites.search(data), 2)
+
+
+def doubt_angles(sinogram: Tensor | np.ndarray, beam: Beam) -> list[str]:
+    """Warnings for views that plainly span another arc than the beam's, or turn the other way."""
+    data, opposites = _prepare(sinogram, beam)
+    span, group = opposites.angles[-1], -(-data.shape[1] // 64)
+    data = data[:, : data.shape[1] // group * group].reshape(len(data), -1, group).mean(2)
+    opposites = replace(opposites, fan=opposites.fan * group)
+    if len(data) < 32:
+        return []
+    if span < 1.1 * math.pi:
+        whole = replace(opposites, angles=opposites.angles * _TURN / (span + opposites.step))
+        # A round object agrees with itself at any angle, and so at 3/4 of the true one.
+        if 5 * whole.least(data) < replace(whole, angles=whole.angles * 0.75).least(data):
+            return ["warning: the views look like a full turn. If so, set geometry.arc_deg=360"]
+    changes = np.diff(data, axis=0, append=data[:1]).var(1)
+    if opposites.closed and changes[-1] > max(10 * changes[:-1].max(), 0.01 * data.var()):
+        return [
+            "warning: the last view does not lead back to the first, as it would in a full turn. "
+            "Check geometry.arc_deg"
+        ]
+    backwards = replace(opposites, fan=-opposites.fan)
+    if opposites.fan and span > 1.1 * math.pi and 2 * backwards.least(data) < opposites.least(data):
+        return [
+            "warning: opposite rays agree better if the scanner turns the other way. Change the "
+            "sign of geometry.arc_deg, or of the angles"
+        ]
+    return []
+
+
+def _prepare(sinogram: Tensor | np.ndarray, beam: Beam) -> tuple[np.ndarray, "_Opposites"]:
+    """The views sorted from the end of the widest gap, without those that repeat an angle."""
     if not isinstance(beam, ParallelBeam | FanBeam | ConeBeam) or _field(beam, "pitch"):
         raise InputError("geometry.center=auto needs a circular scan: give the centre as a number")
     data = _middle_rows(torch.as_tensor(sinogram).detach(), beam)
-    # Sort the views from the end of the widest gap, and drop those that repeat an angle.
-    angles = (beam.angles.detach().cpu().double().numpy() % _TURN).round(6) % round(_TURN, 6)
+    given = beam.angles.detach().cpu().double().numpy()
+    angles = ((given - given.min()) % _TURN).round(6) % round(_TURN, 6)
     angles, kept = np.unique(angles, return_index=True)
-    first = (np.diff(angles, append=angles[0] + _TURN).argmax() + 1) % len(angles)
+    if len(angles) < 4:
+        raise InputError("geometry.center=auto needs 4 views or more: give the centre as a number")
+    gaps = np.diff(angles, append=_TURN)
+    first = gaps.argmax() + 1 if gaps.max() > 1.5 * gaps[-1] else 0
     angles, data = (np.roll(angles, -first) - angles[first]) % _TURN, data[np.roll(kept, -first)]
-    step = angles[-1] / max(1, len(angles) - 1)
-    if len(angles) < 4 or angles[-1] + 2.5 * step < math.pi:
-        raise InputError(
-            f"geometry.center=auto needs at least 4 views over half a turn, and these {len(angles)} "
-            f"span {math.degrees(angles[-1]):.4g}°. Check the angles, or give the centre as a number."
-        )
     fan = _field(beam, "bin_size") / (_field(beam, "source_to_detector") or math.inf)
-    if angles[-1] + fan * beam.bins < 1.1 * math.pi and fan * beam.bins < 4 * step + 1e-9:
-        return round(_by_seam(data, angles), 2)
-    if _TURN - angles[-1] < 4 * step:
-        angles, data = np.append(angles, _TURN), np.concatenate([data, data[:1]])
-    return round(_Opposites(angles, fan, beam.kind == "curved").search(data), 2)
+    return data, _Opposites(angles, fan, beam.kind == "curved")
 
 
 def _field(beam: Beam, name: str) -> float:
@@ -70,25 +107,29 @@ def _middle_rows(sinogram: Tensor, beam: Beam) -> np.ndarray:
 def _by_seam(data: np.ndarray, angles: np.ndarray) -> float:
     """For half a turn of parallel rays, which its mirror image completes to a full turn.
 
-    A true sinogram has no energy at the angular harmonics |k| > R |ω|, and a seam between the
-    halves puts some there (Vo et al., Optics Express 22, 2014). That energy is a Fourier series in
-    the centre, so one transform gives it for every centre.
+    The view at the seam is extrapolated from each end of the scan. One is the mirror image of the
+    other, and the mismatch over the bins that they share is a sum of convolutions in the centre.
     """
-    from scipy import fft
+    from scipy.ndimage import gaussian_filter1d
 
-    views, bins = min(4 * _VIEWS, int((angles < math.pi - 1e-4).sum())), data.shape[1]
-    position = np.interp(np.arange(views) * math.pi / views, angles, np.arange(len(angles)))
-    # Slopes have no step where a truncated object meets the padding.
-    slopes = np.diff(_sample(data, position[:, None], np.arange(bins)[None]), axis=1)
-    spectrum = fft.fft(fft.rfft(slopes, 2 * bins, axis=1), 2 * views, axis=0)
-    harmonic = np.rint(fft.fftfreq(2 * views) * 2 * views).astype(int)
-    omega = np.arange(bins + 1) * math.pi / bins
-    outside = np.abs(harmonic)[:, None] > omega * bins / 2 + 1
-    cross = (spectrum * spectrum[-harmonic] * outside * (1 - 2 * (harmonic % 2))[:, None]).sum(0)
-    fine = 32
-    agreement = fft.irfft(cross, 2 * bins * fine)
-    centres = np.arange(len(agreement)) / (2 * fine) + 0.5
-    return float(centres[np.where(_inner(centres, bins), agreement, -np.inf).argmax()])
+    bins, seam, ends = data.shape[1], (angles[-1] - math.pi) / 2, []
+    for offsets in (angles - seam, angles - seam - math.pi):
+        near = np.abs(offsets).argsort()[: max(2, (np.abs(offsets) < _SEAM).sum())]
+        ends.append(np.polyfit(offsets[near], data[near], 1)[1])
+    first, last = gaussian_filter1d(ends, max(1, bins / 100), axis=1, mode="nearest")
+    ones = np.ones(bins)
+
+    def mean(a: np.ndarray, b: np.ndarray = ones) -> np.ndarray:
+        return np.convolve(a, b) / np.convolve(ones, ones)
+
+    variance = mean(first**2) - mean(first) ** 2 + mean(last**2) - mean(last) ** 2
+    mismatch = variance - 2 * (mean(first, last) - mean(first) * mean(last))
+    floor = 1e-3 * data.var()  # air agrees with air at any centre
+    inner = _inner(np.arange(len(mismatch)) / 2, bins)
+    best = np.where(inner, (mismatch + floor) / (variance + floor), np.inf).argmin()
+    before, at, after = np.pad(mismatch, 1, "edge")[best : best + 3]
+    vertex = (before - after) / max(2 * (before + after - 2 * at), 1e-30)
+    return float(best + np.clip(vertex, -1, 1)) / 2
 
 
 @dataclass(frozen=True)
@@ -102,6 +143,15 @@ class _Opposites:
     angles: np.ndarray
     fan: float
     curved: bool
+
+    @property
+    def step(self) -> float:
+        return self.angles[-1] / (len(self.angles) - 1)
+
+    @property
+    def closed(self) -> bool:
+        """Whether the views make a full turn."""
+        return _TURN - self.angles[-1] < 4 * self.step
 
     def search(self, data: np.ndarray) -> float:
         """Try the whole detector on a blurred sinogram, then ever closer on ever sharper ones."""
@@ -121,6 +171,15 @@ class _Opposites:
                 return best
             centres, width = best + np.linspace(-width, width, 13), width / 3
 
+    def least(self, data: np.ndarray) -> float:
+        """The least mismatch for an axis in the middle half of a small detector."""
+        from scipy.ndimage import gaussian_filter1d
+
+        bins, blurred = data.shape[1], gaussian_filter1d(data, 1.0, axis=1, mode="nearest")
+        centres = np.arange(bins / 4, bins * 3 / 4, 0.5)
+        rough = centres[np.argmin([self._mismatch(blurred, centre, 2.0) for centre in centres])]
+        return min(self._mismatch(blurred, rough + n / 16, 1.0) for n in range(-5, 6))
+
     def _mismatch(self, data: np.ndarray, centre: float, stride: float) -> float:
         """The squared difference of opposite rays, over their variance."""
         reach = min(centre, data.shape[1] - 1 - centre)
@@ -129,10 +188,10 @@ class _Opposites:
         offsets = (np.arange(-reach // stride, reach / stride) + views * 0.618 % 1) * stride
         gamma = offsets * self.fan if self.curved else np.arctan(offsets * self.fan)
         opposite = (self.angles[views] + math.pi - 2 * gamma) % _TURN
-        seen = (opposite <= self.angles[-1]) & (np.abs(offsets) <= reach)
+        seen = ((opposite <= self.angles[-1]) | self.closed) & (np.abs(offsets) <= reach)
         if seen.sum() < 8:
             return math.inf
-        position = np.interp(opposite[seen], self.angles, np.arange(len(data)))
+        position = np.interp(opposite[seen], np.append(self.angles, _TURN), range(len(data) + 1))
         here = _sample(data, np.broadcast_to(views, seen.shape)[seen], centre + offsets[seen])
         there = _sample(data, position, centre - offsets[seen])
         floor = 1e-4 * data[::8].var()  # air agrees with air at any centre
@@ -146,4 +205,5 @@ def _inner(centres: np.ndarray, bins: int) -> np.ndarray:
 def _sample(data: np.ndarray, views: np.ndarray, bins: np.ndarray) -> np.ndarray:
     from scipy.ndimage import map_coordinates
 
-    return map_coordinates(data, np.broadcast_arrays(views, bins), order=1, mode="nearest")
+    places = np.broadcast_arrays(views, bins.clip(0, data.shape[1] - 1))
+    return map_coordinates(data, places, order=1, mode="grid-wrap")  # a full turn closes

@@ -20,9 +20,30 @@ def median_along_bins(data: np.ndarray, width: int) -> np.ndarray:
 
 
 def find_dead(data: np.ndarray) -> np.ndarray:
-    """Runs of up to 3 readings that are nearly black, or far brighter than air."""
+    """Runs of up to 3 readings that are nearly black or far brighter than air, and erratic bins.
+
+    A thin wire is nearly black too, but it moves: it shows close by in the next view, and does not
+    stay in one bin.
+    """
+    from scipy.ndimage import maximum_filter1d
+
     excess = data - median_along_bins(data, _NEIGHBOURS)
-    return (excess > _DEAD) | ((excess < -_HOT) & (data < -_HOT))
+    dark = excess > _DEAD
+    lasting = dark.mean(0) > 0.5
+    near = np.pad(maximum_filter1d((excess > _DEAD / 4) & ~lasting, 17, axis=1), ((1, 1), (0, 0)))
+    dark &= lasting | ~(near[:-2] | near[2:])
+    return dark | ((excess < -_HOT) & (data < -_HOT)) | _erratic(excess)
+
+
+def _erratic(excess: np.ndarray) -> np.ndarray:
+    """Bins that stray from their neighbours, by a changing amount, far more than those nearby."""
+    from scipy.ndimage import maximum_filter
+
+    if len(excess) < 64:
+        return np.zeros(excess.shape[1], bool)
+    stray = np.abs(excess - np.median(excess, 0)).clip(max=0.5).mean(0)
+    nearby = maximum_filter(stray, footprint=[1, 1, 0, 0, 0, 1, 1], mode="mirror")
+    return stray > np.maximum(5 * nearby, 0.01)
 
 
 def find_stuck(readings: np.ndarray) -> np.ndarray:

@@ -1,16 +1,17 @@
 """From a path to a `Scan`: the order of the axes, the flats and the darks."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
-from ctgrad.scans.appearance import looks_transposed
+from ctgrad.scans.appearance import true_view_axis
 from ctgrad.scans.readers import read_file
 from ctgrad.scans.scan import AXES, Frames, Scan
-from ctgrad.scans.stored import Contents, Stored, by
+from ctgrad.scans.stored import Contents, Stored, by, field_of
 
 
 def open_scan(
@@ -33,7 +34,7 @@ def open_scan(
             what the file states, or else `views_bins` or `views_rows_bins`. An array that is
             plainly the other way round is refused unless this is given.
         shape, dtype, offset: for raw binary, which is float32 by default.
-        flats, darks: a path, or the key of an array in the same file.
+        flats, darks: a path, the key of an array in the same file, or `none` to use none.
         views: the number of angles, if it is known.
     """
     path = Path(path).expanduser()
@@ -63,8 +64,10 @@ def open_scan(
         if views is None:
             _check_views(projections, len(stated["angles"]))
         notes.append(f"the file's {len(stated.pop('angles'))} angles do not fit, and are not used")
+    if contents.unused and "kind" not in stated:
+        notes.append(f"also in the file, and not used: {', '.join(contents.unused[:12])}")
     counted = views is not None or "angles" in stated
-    if contents.layout is None and (not counted or projections.shape[0] == projections.shape[2]):
+    if contents.layout is None and (not counted or projections.shape[0] in projections.shape[1:]):
         notes += _check_order(projections, insisted=layout is not None)
     if contents.unit == "hu":
         notes.append("warning: this is a CT image, not a scan. To simulate one, use data=image")
@@ -74,16 +77,30 @@ def open_scan(
         (2, "darks", darks, contents.darks),
     ):
         frames = None
-        if given is not None:
-            own = _find(name, given, path, projections, shape is not None, offset)
-        if own is not None:
+        if given is not None and given != "none":
+            own = _find(name, str(given), path, projections, shape is not None, offset)
+        if given != "none" and own is not None:
             frames = _field(name, own, projections)
-        elif kinds is not None and (kinds == kind).any():
+        elif given != "none" and kinds is not None and (kinds == kind).any():
             frames = Frames(data, axes, np.flatnonzero(kinds == kind))
         if frames is not None:
-            notes.append(f"{frames.shape[0]} {name} from {frames.stored}")
+            same = frames.stored.path == data.path
+            notes.append(
+                f"{frames.shape[0]} {name} from {frames.stored.name if same else frames.stored}"
+            )
+        elif given is None:
+            notes += _overlooked(name, path)
         fields.append(frames)
     return Scan(projections, stated, notes, fields[0], fields[1], contents.air)
+
+
+def _overlooked(name: str, path: Path) -> list[str]:
+    """A hint at flats or darks that lie beside the scan, or in its folder."""
+    with suppress(OSError):
+        for other in sorted([*path.parent.iterdir(), *(path.iterdir() if path.is_dir() else ())]):
+            if other != path and field_of(other.stem) == name:
+                return [f"warning: {other} is not used. If it holds the {name}, give data.{name}"]
+    return []
 
 
 def _spell(axes: Sequence[str]) -> str:
@@ -141,25 +158,28 @@ def _check_views(projections: Frames, views: int) -> None:
 
 
 def _check_order(projections: Frames, insisted: bool) -> list[str]:
-    """Notice a 2D sinogram that is plainly transposed."""
-    if projections.shape[1] > 1:
+    """Notice a scan that is plainly transposed, from up to 64 rows of 32 to 64 views."""
+    views, rows, _ = projections.shape
+    sample = projections.read(
+        slice(0, None, -(-rows // 64)), max(1, views // 32) if rows > 1 else 1
+    )
+    axis = true_view_axis(sample)
+    if not axis:
         return []
-    if not looks_transposed(projections.read(slice(None))[:, 0]):
-        return []
-    swap = {"bins": "views", "views": "bins"}
-    other = _spell([swap.get(name, name) for name in projections.axes])
+    names = ["rows", "bins"] if rows > 1 else ["bins"]
+    stored = [name for name in projections.axes if name in ("views", *names)]
+    names.insert(stored.index(AXES[axis]), "views")
     message = (
         f"{projections.stored} looks transposed: read as {_spell(projections.axes)}, its first and "
-        f"last views look like air, and its bins like whole views. Set data.layout={other}"
+        f"last views look like air, and its {AXES[axis]} like whole views. "
+        f"Set data.layout={_spell(names)}"
     )
     if insisted:
         return [f"warning: {message}"]
     raise InputError(f"{message}, or data.layout={_spell(projections.axes)} to keep it as it is.")
 
 
-def _find(
-    name: str, given: str | Path, path: Path, projections: Frames, raw: bool, offset: int
-) -> Stored:
+def _find(name: str, given: str, path: Path, projections: Frames, raw: bool, offset: int) -> Stored:
     """Flats or darks by their path, by their path from the scan's folder, or by their key."""
     for place in (Path(given).expanduser(), path.parent / given):
         if not place.exists():
@@ -169,7 +189,7 @@ def _find(
             return read_file(place, None, shape, projections.stored.dtype.str, offset).data
         return read_file(place).data
     try:
-        return read_file(path, str(given)).data
+        return read_file(path, given).data
     except InputError as error:
         reason = str(error).replace("data.key", f"data.{name}")
         raise InputError(f"data.{name}={given} is neither a file nor a key: {reason}") from None
@@ -190,5 +210,6 @@ def _field(name: str, stored: Stored, projections: Frames) -> Frames:
                 return frames
     raise InputError(
         f"the {name} ({stored}) are {by(stored.shape)}, but a projection has "
-        f"{by(projections.shape[1:])} rows × bins. Check data.{name} and data.layout."
+        f"{by(projections.shape[1:])} rows × bins. Check data.layout, or set data.{name} to "
+        "others or to none."
     )

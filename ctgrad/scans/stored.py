@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -13,6 +14,11 @@ import numpy as np
 from ctgrad.errors import InputError
 
 Index = tuple[slice, ...]
+_FIELD = r"((data|images?)_?)?({})([_ -]?(field|image|frame|scan|current|data))?s?"
+_FIELDS = {
+    "flats": _FIELD.format("flat|white|bright|blank|air|open[_ -]?beam|ob|ff|i_?0"),
+    "darks": _FIELD.format("dark|df"),
+}
 
 
 @dataclass(frozen=True)
@@ -64,6 +70,7 @@ class Contents:
         frames: for each frame of `data`, 0 if it is a projection, 1 a flat and 2 a dark.
         air: the reading of the open beam.
         missing: why `angles`, `flats` or `darks`, which the file refers to, cannot be read.
+        unused: the numbers and lists beside `data` whose meaning is not known.
         spacing, unit: of `data` as an image.
     """
 
@@ -76,6 +83,7 @@ class Contents:
     frames: np.ndarray | None = None
     air: float | None = None
     missing: dict[str, str] = field(default_factory=dict)
+    unused: list[str] = field(default_factory=list)
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
 
@@ -124,10 +132,12 @@ def by(shape: Collection[int]) -> str:
 
 
 def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], key: str | None) -> str:
-    """The name that `key` picks, or else the only array that has two or three long axes."""
+    """The name that `key` picks, or else the only 2D or 3D array, or else the only list."""
     arrays = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) in (2, 3)]
     if key is None:
-        found = [name for name in arrays if not (role(name) in FLATS or role(name) in DARKS)]
+        found = [name for name in arrays if not field_of(role(name))]
+        lists = [name for name, shape in shapes.items() if sum(n > 1 for n in shape) == 1]
+        found = found or (lists if len(lists) == 1 and not arrays else [])
     else:
         wanted = "/" + key.replace(".", "/").strip("/")
         found = [name for name in shapes if f"/{name.replace('.', '/')}".endswith(wanted)]
@@ -144,8 +154,9 @@ def choose(path: Path, shapes: Mapping[str, tuple[int, ...]], key: str | None) -
     raise InputError(f"{path} has no array {key!r}. Set data.key to one of: {listed or 'none'}")
 
 
-FLATS = ("flat", "flats", "flat_field", "flat_fields", "flatfield", "data_white")
-DARKS = ("dark", "darks", "dark_field", "dark_fields", "darkfield", "data_dark")
+def field_of(name: str) -> str | None:
+    """`flats` or `darks`, if an array or a folder of this name holds them."""
+    return next((kind for kind, names in _FIELDS.items() if re.fullmatch(names, name, re.I)), None)
 
 
 def role(name: str) -> str:

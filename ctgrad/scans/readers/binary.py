@@ -93,7 +93,33 @@ def read_raw(path: Path, shape: Any, dtype: Any, offset: int) -> Contents:
             f"{needed:,}. Check data.shape and data.dtype, and that the file is not truncated."
             + hint
         )
-    return Contents(_mapped(path, tuple(sizes), kind, offset, fortran=False))
+    stored = _mapped(path, tuple(sizes), kind, offset, fortran=False)
+    return Contents(stored, _doubts(stored, offset))
+
+
+def _doubts(stored: Stored, offset: int) -> list[str]:
+    """Notice a wrong byte order or a wrong order of sizes: neighbours in a scan are alike."""
+    whole = np.memmap(stored.path, stored.dtype, "r", offset, math.prod(stored.shape))
+    sample = np.array(whole[len(whole) // 4 :][: 1 << 17])
+    first, last = stored.shape[0], stored.shape[-1]
+    if len(sample) < max(1024, 4 * last):
+        return []
+    if _roughness(sample.byteswap(), 1) < 0.25 * _roughness(sample, 1):
+        other = stored.dtype.newbyteorder().str
+        return [f"warning: the bytes look swapped. If so, set data.dtype=\"'{other}'\""]
+    if first < len(sample) / 4 and _roughness(sample, first) < 0.25 * _roughness(sample, last):
+        return [
+            "warning: the sizes look reversed, and the last one must be the one that runs fastest "
+            f"in the file. If so, set data.shape=[{','.join(map(str, stored.shape[::-1]))}]"
+        ]
+    return []
+
+
+def _roughness(values: np.ndarray, lag: int) -> float:
+    """How far apart in rank values lie that are `lag` apart in the file."""
+    with np.errstate(invalid="ignore"):
+        ranks = np.searchsorted(np.sort(values), values)
+    return float(np.abs(ranks[lag:] - ranks[:-lag]).mean())
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:

@@ -8,7 +8,7 @@ import numpy as np
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import ANGLES, gather, group
-from ctgrad.scans.stored import DARKS, FLATS, Contents, choose, role
+from ctgrad.scans.stored import Contents, choose, field_of, role
 from ctgrad.scans.units import angle_unit, millimetres, to_radians
 
 _EXCHANGE_AXES = {"theta": "views", "y": "rows", "x": "bins"}
@@ -31,19 +31,19 @@ def read_hdf5(path: Path, key: str | None) -> Contents:
             return "deg" if unit == "auto" and exchange and _spans_degrees(tree, angles) else unit
 
         contents = gather(path, shapes, name, tree.stored, unit_of)
-        for what, roles in (("angles", ANGLES), ("flats", FLATS), ("darks", DARKS)):
-            for other in tree.broken:
-                if group(other) == group(name) and role(other) in roles:
-                    contents.missing[what] = tree.why_broken(other)
+        for other in tree.broken:
+            what = "angles" if ANGLES.fullmatch(role(other)) else field_of(role(other))
+            if what and group(other) == group(name):
+                contents.missing[what] = tree.why_broken(other)
         if keyed:
             _add_frames(contents, tree, group(keyed[0]))
         if exchange:
             _add_exchange(contents, tree, name)
         elif keyed:
             _add_nexus(contents, tree, max(keyed, key=lambda n: "/instrument/" in n), aliases)
-        if tree.broken:
+        if tree.broken and not contents.missing:
             contents.notes.append(
-                f"{len(tree.broken)} links are broken and not used, as {next(iter(tree.broken))}"
+                f"{len(tree.broken)} other links are broken: {next(iter(tree.broken))} …"
             )
         sizes = np.ravel(tree.datasets[name].attrs.get("element_size_um", ()))
         if sizes.dtype.kind in "fiu" and len(sizes) >= len(shapes[name]) > 0:
@@ -61,7 +61,7 @@ def _choose(tree: Tree, key: str | None) -> str:
     for is_scan in (lambda n: n == "/exchange/data", lambda n: _is_keyed(tree, n), lambda n: True):
         names = {data: name for name, data in reversed(tree.datasets.items()) if is_scan(name)}
         shapes = {name: data.shape for data, name in reversed(names.items())}
-        if any(len(shape) > 1 and role(n) not in FLATS + DARKS for n, shape in shapes.items()):
+        if any(len(shape) > 1 and not field_of(role(n)) for n, shape in shapes.items()):
             return choose(tree.path, shapes, None)
         lost = [name for name in tree.broken if is_scan(name)]
         if lost:

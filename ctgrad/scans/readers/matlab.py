@@ -17,9 +17,12 @@ def read_matlab(path: Path, key: str | None) -> Contents:
     """Versions 4 to 7, which are read whole."""
     from scipy.io import loadmat, whosmat
 
-    for name, shape, _ in whosmat(path, appendmat=False):
+    # Sparse matrices, which some data sets ship as their projector, are left in the file.
+    dense = {n: shape for n, shape, kind in whosmat(path, appendmat=False) if kind != "sparse"}
+    for name, shape in dense.items():
         check_memory(f"{name} in {path}", shape, 8)
-    values = dict(_flatten("", loadmat(path, appendmat=False, simplify_cells=True)))
+    variables = loadmat(path, appendmat=False, simplify_cells=True, variable_names=list(dense))
+    values = dict(_flatten("", variables))
     texts = {name: value for name, value in values.items() if isinstance(value, str)}
     arrays = {name: value for name, value in values.items() if name not in texts}
     shapes = {name: array.shape for name, array in arrays.items()}
@@ -32,7 +35,7 @@ def read_matlab_hdf5(path: Path, key: str | None) -> Contents:
         texts, shapes, places = {}, {}, {}
         for place, dataset in tree.datasets.items():
             name = place.strip("/").replace("/", ".")
-            if name.startswith("#") or "MATLAB_empty" in dataset.attrs:
+            if name.startswith("#") or "MATLAB_empty" in dataset.attrs or _is_sparse(dataset):
                 continue
             if attribute(dataset, "MATLAB_class") == "char":
                 texts[name] = "".join(map(chr, dataset[:100].ravel()))
@@ -46,6 +49,10 @@ def read_matlab_hdf5(path: Path, key: str | None) -> Contents:
             )
 
         return _interpret(path, shapes, texts, key, stored)
+
+
+def _is_sparse(dataset: Any) -> bool:
+    return "MATLAB_sparse" in dataset.parent.attrs
 
 
 def _interpret(

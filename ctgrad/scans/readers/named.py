@@ -1,16 +1,21 @@
 """Files that hold arrays by name: what stands beside the scan is found by its name."""
 
+import math
+import re
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from ctgrad.scans.stored import DARKS, FLATS, Contents, Stored, choose, role
-from ctgrad.scans.units import to_radians
+import numpy as np
 
-ANGLES = {
-    name + suffix: unit
-    for name in ("angles", "angle", "theta", "thetas", "rotation_angle")
-    for suffix, unit in (("", "auto"), ("_deg", "deg"), ("_rad", "rad"))
-}
+from ctgrad.geometry.checks import number
+from ctgrad.scans.stored import Contents, Stored, choose, field_of, role
+from ctgrad.scans.units import angle_unit, to_radians
+
+ANGLES = re.compile(
+    r"(?:(?:proj|projection|rot|rotation|view|scan|tilt|gantry)_?)?(?:angle|ang|theta|phi|omega)s?"
+    r"(?:_?(?:in_?)?(deg|degrees|rad|radians))?"
+)
+_LENGTHS = ("bin_size", "row_size", "source_to_axis", "source_to_detector")
 
 
 def gather(
@@ -20,20 +25,45 @@ def gather(
     stored: Callable[[str], Stored],
     unit_of: Callable[[str], str] = lambda name: "auto",
 ) -> Contents:
-    """The array that `key` picks, with the angles, flats and darks that share its group."""
+    """The array that `key` picks, with the angles, flats, darks and lengths in its group."""
     name = choose(path, shapes, key)
     contents = Contents(stored(name))
+    fields: dict[str, list[str]] = {"flats": [], "darks": []}
+    angles, unused = {}, []
     for other, shape in shapes.items():
         if other == name or group(other) != group(name):
             continue
-        if role(other) in FLATS:
-            contents.flats = stored(other)
-        elif role(other) in DARKS:
-            contents.darks = stored(other)
-        elif role(other) in ANGLES and sum(size > 1 for size in shape) == 1:
-            unit = ANGLES[role(other)] if unit_of(other) == "auto" else unit_of(other)
-            contents.stated["angles"], notes = to_radians(stored(other).exact(), unit, other)
+        word, size = role(other), math.prod(shape)
+        listed = size > 1 and size in shape
+        if (kind := field_of(word)) and size > 1:
+            fields[kind].append(other)
+        elif size == 1 and (kind == "flats" or word in (*_LENGTHS, "center")):
+            value = number(f"{other} in {path}", stored(other).exact().item(), word != "center")
+            if kind:
+                contents.air = value
+            else:
+                contents.stated[word] = value
+            contents.notes.append(f"{'the air level' if kind else word} from {other}: {value:g}")
+        elif listed and (match := ANGLES.fullmatch(word)):
+            unit = angle_unit(match[1]) if unit_of(other) == "auto" else unit_of(other)
+            angles[other] = to_radians(stored(other).exact(), unit, other)
+        elif size == 1 or (listed and size in shapes[name]):
+            unused.append(word if listed else f"{word}={stored(other).exact().item():g}")
+    for kind, names in fields.items():
+        if len(names) > 1:
+            contents.missing[kind] = f"{path} has several {kind}: {', '.join(names)}. Keep one."
+        elif names:
+            setattr(contents, kind, stored(names[0]))
+    if angles:
+        (first, notes), *others = angles.values()
+        if all(len(a) == len(first) and np.allclose(a, first, atol=1e-4) for a, _ in others):
+            contents.stated["angles"] = first
             contents.notes += notes
+        else:
+            contents.missing["angles"] = (
+                f"{path} has several angles: {', '.join(angles)}. Keep one."
+            )
+    contents.unused = unused
     return contents
 
 

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
+from ctgrad.scans.readers.decoding import decode
 from ctgrad.scans.readers.folders import TIFFS, files_in, stack
-from ctgrad.scans.readers.text import decode
 from ctgrad.scans.stored import Contents, by
 from ctgrad.scans.units import millimetres
 
@@ -31,6 +31,9 @@ class _Settings:
             elif equals and section == "xtekct":
                 entry = (number, value.strip().strip("\"'"))
                 self._entries.setdefault(key.strip().lower(), []).append(entry)
+        values = [value for entries in self._entries.values() for _, value in entries]
+        marks = [hit[1] for value in values if (hit := re.fullmatch(r"-?\d+([.,])\d+", value))]
+        self._decimal = max(".,", key=marks.count)
 
     def text(self, key: str, default: str = "") -> str:
         entries = self._entries.get(key.lower(), [(0, default)])
@@ -47,6 +50,12 @@ class _Settings:
             raise InputError(f"{self.path} has no {key} under [XTekCT]. Is it truncated?")
         valid = re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?", text, re.I | re.A)
         value = float(text.replace(",", ".")) if valid else math.nan
+        grouped = re.fullmatch(r"[+-]?[1-9]\d{0,2}([.,])\d{3}", text)
+        if grouped and grouped[1] != self._decimal:
+            raise InputError(
+                f"{self.path}: in {key}={text}, {grouped[1]!r} may part thousands or decimals. "
+                "Write it as the file's other numbers are written."
+            )
         if not (1e-9 if positive else -1e9) < value < 1e9:
             raise InputError(
                 f"{self.path}, line {self._entries[key.lower()][0][0]}: {key} must be a number"
@@ -82,7 +91,7 @@ def read_xtekct(path: Path, key: str | None) -> Contents:
 
 
 def _geometry(settings: _Settings, detector: tuple[int, int], notes: list[str]) -> dict[str, Any]:
-    unit = settings.text("Units") or "mm"
+    unit = settings.text("Units").rstrip(".") or "mm"
     scale = millimetres(unit)
     if scale is None:
         raise InputError(f"{settings.path}: Units must be a length such as mm; got {unit!r}")

@@ -38,7 +38,7 @@ def read_tiff(path: Path, key: str | None) -> Contents:
     """One page or many. Only the rows asked for are read, unless the pages are compressed."""
     import tifffile
 
-    with tifffile.TiffFile(path) as file:
+    with tifffile.TiffFile(path, is_ome=False) as file:  # OME's series may span other files
         pages: list[Any] = [page.aspage() for page in file.pages]
         _check_complete(path, file, pages)
         series, first = file.series[0], pages[0]

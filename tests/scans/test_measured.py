@@ -1,0 +1,56 @@
+"""Files that other people measured or made."""
+
+import numpy as np
+import pytest
+
+from ctgrad import FanBeam, Grid, InputError, ParallelBeam, Projector, fbp
+from ctgrad.scans import find_center, load_sinogram, open_scan, read_image
+
+
+def test_the_axis_of_the_tooth(samples):
+    loaded = load_sinogram(open_scan(samples / "tooth/tooth.h5"))
+    beam = ParallelBeam(loaded.stated["angles"], 640)
+    assert find_center(loaded.sinogram, beam) == pytest.approx(296, abs=1)
+
+
+def test_fbp_of_a_curved_fan_matches_xcist(samples):
+    sinogram = load_sinogram(open_scan(samples / "curved-fan/out.prep", shape=(1000, 900))).sinogram
+    theirs = np.fromfile(samples / "curved-fan/out_512x512x1.raw", "<f4").reshape(512, 512)
+    beam = FanBeam(1000, 900, 1.0, 550, 950, center=449.5 + 1.25, curved=True)
+    assert find_center(sinogram, beam) == pytest.approx(beam.center, abs=0.1)
+    ours = fbp(sinogram[:, 0], Projector(beam, Grid((512, 512), 500 / 512))).numpy()
+    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.99
+
+
+def test_nexus_with_dangling_links_loads(samples):
+    scan = open_scan(samples / "nexus/k11-18014.nxs")
+    loaded = load_sinogram(scan, rows=slice(10, 12))
+    assert (scan.shape, scan.flats.shape[0], scan.darks.shape[0]) == ((3001, 22, 26), 100, 100)
+    assert np.degrees(np.ptp(loaded.stated["angles"])) == pytest.approx(180, abs=0.01)
+    assert 0 < loaded.sinogram.mean() < 1
+
+
+def test_the_faulty_bins_of_the_neutron_scan_are_filled_in(samples):
+    path = samples / "neutron/sinogram_360_neutron_image.tif"
+    sinogram = load_sinogram(open_scan(path)).sinogram[:, 0].numpy()
+    assert abs(sinogram[:, :30].mean()) < 0.005
+    roughness = np.abs(np.diff(sinogram, 2, axis=1)).mean(0)
+    assert roughness.max() < 3 * np.median(roughness[120:380])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["two-rods/phantom_sino.mat", "walnut/walnut_sinogram.png", "casting/cast_pore_motor75.mat"],
+)
+def test_sinograms_stored_by_bin_are_noticed(samples, name):
+    with pytest.raises(InputError, match=r"Set data\.layout=bins_views"):
+        open_scan(samples / name)
+
+
+@pytest.mark.parametrize("name", ["head.dcm", "abdomen.dcm"])
+def test_clinical_slices_are_in_hu_without_their_padding(samples, name):
+    image = read_image(samples / "slices" / name)
+    assert (image.values.shape, image.unit) == ((512, 512), "hu")
+    assert 0.3 < image.spacing[0] == image.spacing[1] < 1
+    assert -1100 < image.values[0, 0] < -900
+    assert -100 < np.median(image.values[220:290, 220:290]) < 200
