@@ -67,7 +67,7 @@ class Beam(ABC):
         """The size of a bin (and of a row) as it appears at the axis."""
         vectors = self.to_vectors().detach()
         source, centre, pitch = vectors[:, 0], vectors[:, 1], vectors[:, 2:].norm(dim=-1)
-        zoom = torch.ones(())
+        zoom = vectors.new_ones(())
         if self.kind == "flat":
             zoom = (cross(vectors[:, 2], centre - source) / cross(vectors[:, 2], source)).abs()
         elif self.kind == "curved":
@@ -93,7 +93,7 @@ class Beam(ABC):
     def __getitem__(self, views: Any) -> Self:
         """The same scanner with some of the views: `beam[::4]`, `beam[[0, 5]]`."""
         entries = getattr(self, self._per_view)
-        chosen = torch.as_tensor(np.arange(self.views)[views].copy()).reshape(-1)
+        chosen = torch.from_numpy(np.array(np.arange(self.views)[views])).reshape(-1)
         if not len(chosen):
             raise InputError(f"{views!r} selects none of the {self.views} views")
         return self._with(**{self._per_view: entries[chosen]})
@@ -206,10 +206,10 @@ class _Orbit(Beam):
         value = vars(self).get(name)
         if isinstance(value, Tensor):
             return value.cpu().double()
-        return torch.tensor(0.0 if value is None else value, dtype=torch.float64)
+        return torch.tensor(0.0 if value is None else value, dtype=torch.float64, device="cpu")
 
     def _even(self, views: int) -> Tensor:
-        return torch.arange(views, dtype=torch.float64) * (self._turn / views)
+        return torch.arange(views, dtype=torch.float64, device="cpu") * (self._turn / views)
 
     def _show(self, name: str) -> str:
         if name == "angles" and torch.equal(self._value(name), self._even(self.views)):

@@ -46,7 +46,7 @@ class Layout:
         """
         frames = ray_frames(vectors, self.kind)
         matrices, ndim = projection_matrices(frames, self.kind), self.grid.ndim
-        linear = matrices[..., :ndim] @ self.grid.to_world(torch.eye(ndim).to(vectors)).T
+        linear = matrices[..., :ndim] @ self.grid.to_world(vectors.new_ones(ndim).diag()).T
         middle = (vectors.new_tensor(self.grid.shape) - 1) / 2
         offset = matrices[..., ndim] - linear @ middle
         return torch.cat([linear, offset[..., None]], -1), arc_step(frames)

@@ -99,7 +99,7 @@ class ShardedSystem(ops.System):
         key = name, self.vectors.numpy().tobytes(), *self[1:], like.dtype, like.device
         if key in known:
             return known[key].clone()
-        with torch.autocast(like.device.type, enabled=False):
+        with torch.device("cpu"), torch.autocast(like.device.type, enabled=False):
             value = ops._CONSTANTS[name](self, like.new_empty(0)).to(like).contiguous()
         if value.numel() <= _KEPT_NUMBERS // 4:
             if sum(each.numel() + 4096 for each in known.values()) > _KEPT_NUMBERS:
