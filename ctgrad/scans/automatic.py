@@ -83,6 +83,12 @@ def _values(
 
 
 def _air(scan: Scan, values: str, sample: np.ndarray, notes: list[str]) -> str | float:
+    if values == "line_integrals":
+        low, high = np.percentile(edge_levels(sample), [10, 90])
+        if 0.02 < low / (sample.max() or 1) < 0.3 and high < 1.25 * low:
+            notes.append(
+                f"the outer bins read about {low:.2g}: if they are air, set data.air=edges"
+            )
     if values != "counts":
         return "none"
     if scan.flats is not None:

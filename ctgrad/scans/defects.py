@@ -29,9 +29,11 @@ def find_dead(data: np.ndarray) -> np.ndarray:
 
     excess = data - median_along_bins(data, _NEIGHBOURS)
     dark = excess > _DEAD
-    lasting = dark.mean(0) > 0.5
-    near = np.pad(maximum_filter1d((excess > _DEAD / 4) & ~lasting, 17, axis=1), ((1, 1), (0, 0)))
-    dark &= lasting | ~(near[:-2] | near[2:])
+    if dark.any():
+        lasting = dark.mean(0) > 0.5
+        near = maximum_filter1d((excess > _DEAD / 4) & ~lasting, 17, axis=1)
+        near = np.pad(near, ((1, 1), (0, 0)))
+        dark &= lasting | ~(near[:-2] | near[2:])
     return dark | ((excess < -_HOT) & (data < -_HOT)) | _erratic(excess)
 
 
@@ -41,7 +43,9 @@ def _erratic(excess: np.ndarray) -> np.ndarray:
 
     if len(excess) < 64:
         return np.zeros(excess.shape[1], bool)
+    excess = excess[:: max(1, len(excess) // 128)]
     stray = np.abs(excess - np.median(excess, 0)).clip(max=0.5).mean(0)
+    stray[:3] = stray[-3:] = 0  # the running median bends there
     nearby = maximum_filter(stray, footprint=[1, 1, 0, 0, 0, 1, 1], mode="mirror")
     return stray > np.maximum(5 * nearby, 0.01)
 
@@ -83,8 +87,9 @@ def remove_stripes(data: np.ndarray, width: int) -> np.ndarray:
     Neighbouring bins see nearly the same values in a scan, in another order. This is the sorting
     method of Vo, Atwood and Drakopoulos (Optics Express 26, 2018).
     """
-    order = np.argsort(data, axis=0, kind="stable")
-    smooth = median_along_bins(np.take_along_axis(data, order, 0), width)
-    result = np.empty_like(data)
-    np.put_along_axis(result, order, smooth, 0)
-    return result
+    by_bin = np.ascontiguousarray(data.T)  # sorting is far quicker along the last axis
+    order = np.argsort(by_bin, axis=1)
+    smooth = median_along_bins(np.take_along_axis(by_bin, order, 1).T, width)
+    result = np.empty_like(by_bin)
+    np.put_along_axis(result, order, smooth.T, 1)
+    return result.T

@@ -1,6 +1,7 @@
 """From a scan's readings to line integrals."""
 
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
@@ -50,18 +51,22 @@ def load_sinogram(
     binning, bin_rows = preprocessing.binning, preprocessing.bin_rows
     stated = adjust_geometry(scan.stated, scan.shape, rows, view_step, binning, bin_rows)
     picked, merged = pick_rows(rows, scan.shape[1], binning if bin_rows else 1)
-    settings, warnings = decide(scan, preprocessing)
+    settings, reasons = decide(scan, preprocessing)
     rows = slice(picked.start, picked.stop, picked.step)
     data, (flat, dark) = scan.projections.read(rows, view_step), scan.fields(rows)
-    tally: Counter[str] = Counter()
-    for n, row in enumerate(picked):
-        integrals, bad = correct(data[:, n], flat[n], dark[n], settings, tally)
+
+    def process(n: int) -> Counter[str]:
+        found: Counter[str] = Counter()
+        integrals, bad = correct(data[:, n], flat[n], dark[n], settings, found)
         if bad.any():
-            raise InputError(_describe_bad(scan, data[:, n], bad, row, view_step))
-        data[:, n] = (
-            remove_stripes(integrals, int(settings.stripes)) if settings.stripes else integrals
-        )
-    notes = [*_applied(scan, settings, tally, data.size), *warnings]
+            raise InputError(_describe_bad(scan, data[:, n], bad, picked[n], view_step))
+        width = int(settings.stripes)
+        data[:, n] = remove_stripes(integrals, width) if width else integrals
+        return found
+
+    with ThreadPoolExecutor(torch.get_num_threads()) as pool:
+        tally = sum(pool.map(process, range(len(picked))), Counter[str]())
+    notes = [*reasons, *_applied(scan, settings, tally, data.size)]
     if binning > 1:
         groups = data[..., : data.shape[2] // binning * binning]
         data = groups.reshape(len(data), len(picked) // merged, merged, -1, binning).mean((2, 4))

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from ctgrad.errors import InputError
+from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count
 from ctgrad.scans.appearance import true_view_axis
 from ctgrad.scans.readers import read_file
 from ctgrad.scans.scan import AXES, Frames, Scan
 from ctgrad.scans.stored import Contents, Stored, by, field_of
+from ctgrad.scans.units import to_radians
 
 
 def open_scan(
@@ -25,6 +26,7 @@ def open_scan(
     flats: str | Path | None = None,
     darks: str | Path | None = None,
     views: int | None = None,
+    angles_unit: str = "auto",
 ) -> Scan:
     """Open a file or a folder, and read as little of it as its format allows.
 
@@ -36,9 +38,16 @@ def open_scan(
         shape, dtype, offset: for raw binary, which is float32 by default.
         flats, darks: a path, the key of an array in the same file, or `none` to use none.
         views: the number of angles, if it is known.
+        angles_unit: `deg` or `rad`, to overrule the unit of the angles that the file lists.
     """
     path = Path(path).expanduser()
     contents = read_file(path, None if key is None else str(key), shape, dtype, offset)
+    check_choice("geometry.angles_unit", angles_unit, ("auto", "deg", "rad"))
+    if contents.angles is not None:
+        listed, unit, source = contents.angles
+        unit = unit if angles_unit == "auto" else angles_unit
+        contents.stated["angles"], found = to_radians(listed, unit, source)
+        contents.notes += found
     data, kinds = contents.data, contents.frames
     axes = _axes(data, layout or contents.layout or _layout_by_angles(contents))
     if kinds is not None and len(kinds) != Frames(data, axes).shape[0]:
@@ -85,9 +94,8 @@ def open_scan(
             frames = Frames(data, axes, np.flatnonzero(kinds == kind))
         if frames is not None:
             same = frames.stored.path == data.path
-            notes.append(
-                f"{frames.shape[0]} {name} from {frames.stored.name if same else frames.stored}"
-            )
+            source = (same and frames.stored.name) or frames.stored
+            notes.append(f"{frames.shape[0]} {name} from {source}")
         elif given is None:
             notes += _overlooked(name, path)
         fields.append(frames)

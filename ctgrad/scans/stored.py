@@ -67,6 +67,7 @@ class Contents:
     Attributes:
         layout: the order of the axes, if the format states one.
         stated: geometry, under the names of the beams' fields, in mm and radians.
+        angles: as the file lists them, their unit (`deg`, `rad` or `auto`) and their source.
         frames: for each frame of `data`, 0 if it is a projection, 1 a flat and 2 a dark.
         air: the reading of the open beam.
         missing: why `angles`, `flats` or `darks`, which the file refers to, cannot be read.
@@ -78,6 +79,7 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     layout: str | None = None
     stated: dict[str, Any] = field(default_factory=dict)
+    angles: tuple[np.ndarray, str, str] | None = None
     flats: Stored | None = None
     darks: Stored | None = None
     frames: np.ndarray | None = None

@@ -6,7 +6,7 @@ import pytest
 from ctgrad import ConeBeam, FanBeam, InputError, ParallelBeam
 from ctgrad.phantoms import Ellipse
 from ctgrad.scans import find_center
-from ctgrad.scans.center import doubt_angles
+from ctgrad.scans.doubts import doubt_angles
 from tests.scans.samples import line_integrals
 
 BINS = 128
@@ -69,6 +69,9 @@ def test_a_scan_that_cannot_show_its_axis():
         find_center(scan(short), short)
     with pytest.raises(InputError, match="needs an object"):
         find_center(np.zeros(whole.shape), whole)
+    for beam in (whole, make("parallel", ARCS["half turn"])):
+        with pytest.raises(InputError, match="finds no axis"):
+            find_center(np.random.default_rng(0).normal(size=beam.shape), beam)
     with pytest.raises(InputError, match="has shape"):
         find_center(scan(whole).T, whole)
 
@@ -82,6 +85,7 @@ def test_a_scan_that_cannot_show_its_axis():
         ("fan", 230, 230, None),
         ("parallel", 360, 180, "look like a full turn"),
         ("parallel", 180, 360, "does not lead back"),
+        ("parallel", 360 * 90 / 89, 360, "repeat the first"),
         ("fan", -360, 360, "the other way"),
         ("cone", 360, -360, "the other way"),
     ],

@@ -219,10 +219,16 @@ def test_the_files_own_flats_can_be_left_out(tmp_path):
     assert np.allclose(load(tmp_path / "a.npz", flats="none"), STACK, atol=1e-4)
 
 
+def test_the_unit_of_the_files_angles_can_be_overruled(tmp_path):
+    path = write_hdf5(tmp_path / "a.h5", {"y": STACK, "theta": DEGREES}, {"theta": "rad"})
+    assert "angles_unit=deg" in warnings_in(open_scan(path).notes)
+    assert np.allclose(open_scan(path, angles_unit="deg").stated["angles"], RADIANS)
+
+
 def test_lengths_under_our_names_are_used_and_others_are_listed(tmp_path):
-    np.savez(tmp_path / "a.npz", y=COUNTS, bin_size=0.4, center=22, I0=AIR, DSO=9, enc=DEGREES)
+    np.savez(tmp_path / "a.npz", y=COUNTS, bin_size=0.4, I0=AIR, DSO=9, enc=DEGREES)
     scan = open_scan(tmp_path / "a.npz")
-    assert (scan.stated, scan.air) == ({"bin_size": 0.4, "center": 22}, AIR)
+    assert (scan.stated, scan.air) == ({"bin_size": 0.4}, AIR)
     assert "not used: dso=9, enc" in " ".join(scan.notes)
 
 

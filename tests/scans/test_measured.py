@@ -16,10 +16,10 @@ def test_the_axis_of_the_tooth(samples):
 def test_fbp_of_a_curved_fan_matches_xcist(samples):
     sinogram = load_sinogram(open_scan(samples / "curved-fan/out.prep", shape=(1000, 900))).sinogram
     theirs = np.fromfile(samples / "curved-fan/out_512x512x1.raw", "<f4").reshape(512, 512)
-    beam = FanBeam(1000, 900, 1.0, 550, 950, center=449.5 + 1.25, curved=True)
+    beam = FanBeam(np.arange(1000) * -np.pi / 500, 900, 1.0, 550, 950, curved=True)
     assert find_center(sinogram, beam) == pytest.approx(beam.center, abs=0.1)
-    ours = fbp(sinogram[:, 0], Projector(beam, Grid((512, 512), 500 / 512))).numpy()
-    assert np.corrcoef(ours.ravel(), theirs.ravel())[0, 1] > 0.99
+    ours = fbp(sinogram[:, 0], Projector(beam, Grid((512, 512), 400 / 512))).numpy()
+    assert np.corrcoef(ours[::-1].ravel(), theirs.ravel())[0, 1] > 0.99
 
 
 def test_nexus_with_dangling_links_loads(samples):

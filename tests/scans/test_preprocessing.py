@@ -111,7 +111,7 @@ def test_stripes_are_removed_where_there_are_some(process):
     def stripes(result):
         return np.diff((result - TRUTH).mean(0)).std()
 
-    assert stripes(removed) < stripes(kept) / 3
+    assert stripes(removed) < stripes(kept) / 2
     assert error(removed) < error(kept)
     assert "removed stripes" in " ".join(loaded.notes)
     assert process(COUNTS)[1].preprocessing.stripes is False

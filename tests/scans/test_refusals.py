@@ -187,7 +187,7 @@ def test_a_header_that_claims_more_than_memory(tmp_path, monkeypatch):
         (np.ones((2, 3, 4, 5)), {}, "2 or 3 axes"),
         (np.ones((0, 4)), {}, "is empty"),
         (SINOGRAM * 1j, {}, "real numbers"),
-        (np.where(SINOGRAM == SINOGRAM.max(), np.inf, SINOGRAM), {}, "inf at view.*dead_pixels"),
+        (np.where(SINOGRAM.max() == SINOGRAM, np.inf, SINOGRAM), {}, "inf at view.*dead_pixels"),
     ],
 )
 def test_an_array_that_is_no_scan_as_it_stands(tmp_path, array, options, message):

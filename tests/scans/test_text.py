@@ -157,7 +157,7 @@ def test_any_spelled_list_is_read_rightly_or_called_ambiguous(file, data, number
 @quick
 @given(st.text('0123456789.,;\t\n\n -+e"#:°[]/nadg', max_size=40).map(str.encode) | st.binary())
 def test_any_text_gives_numbers_or_our_error(file, data):
-    file.write_bytes(data)
+    file.write_bytes(b"\n" + data)  # so that it starts with no other format's signature
     with contextlib.suppress(InputError), no_accident():
         assert np.isfinite(read_angles(file)[0]).all()
     with contextlib.suppress(InputError), no_accident():

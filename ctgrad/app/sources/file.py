@@ -1,6 +1,7 @@
 """A measured scan."""
 
 import re
+from contextlib import suppress
 from dataclasses import asdict, fields
 from typing import Any
 
@@ -20,10 +21,12 @@ from ctgrad.scans import (
     open_scan,
     read_image,
 )
+from ctgrad.scans.doubts import doubt_angles
 from ctgrad.scans.selection import pick_rows
 
 _OPENING = ("key", "layout", "shape", "dtype", "offset", "flats", "darks")
 _ROLES = ("auto", "slices", "volume", "energies")
+_FEWEST_VIEWS = 32  # with fewer, the axis is looked for only when asked
 
 
 class FileSource(Source):
@@ -34,7 +37,9 @@ class FileSource(Source):
         self.notes, self._step = [], count("data.view_step", data["view_step"])
         angles = scanner.given_angles(keys, self.notes)
         views = keys.get("angles") if angles is None else len(angles)
-        self._scan = open_scan(data["path"], views=views, **{k: data[k] for k in _OPENING})
+        opening = {name: data[name] for name in _OPENING}
+        opening["angles_unit"] = keys.get("angles_unit", "auto") if angles is None else "auto"
+        self._scan = open_scan(data["path"], views=views, **opening)
         self.notes += self._scan.notes
         views, height, bins = self._scan.shape
         for name, size in (("bins", bins), ("rows", height)):
@@ -54,12 +59,12 @@ class FileSource(Source):
         planes = len(self._rows) // self._together
         self.slices = planes if self._role == "slices" else 1
         self.energies = planes if self._role == "energies" else 0
-        middle = range(planes // 2, planes // 2 + 1)
+        middle = self._middle(merged, planes)
         sample = load_sinogram(self._scan, self._settings, self._part(middle), self._step)
         self._settings = sample.preprocessing
         self.notes += sample.notes
-        if merged.get("center") == "auto":
-            merged["center"] = self._find_center(merged | {"center": None}, planes)
+        if merged["kind"] != "vectors":
+            merged["center"] = self._settle_center(merged, middle, sample.sinogram)
         self.beam = self._beam(merged, range(planes))
         self.grid = scanner.build_grid(config["grid"], self.beam.default_grid())
         pitch = merged.get("row_size") or merged.get("bin_size", 1.0)
@@ -91,6 +96,15 @@ class FileSource(Source):
         rows = self._rows[planes.start * self._together : planes.stop * self._together]
         return slice(rows.start, rows.stop, rows.step)
 
+    def _middle(self, merged: Config, planes: int) -> range:
+        """Up to 4 planes in the middle, or as near a cone's central ray as may be."""
+        row, at = merged.get("center_row"), planes // 2
+        if merged["kind"] == "cone":
+            row = (self._scan.shape[1] - 1) / 2 if row is None else number("center_row", row)
+            at = round((row + 0.5 - self._rows.start) / (self._rows.step * self._together))
+            at = min(max(at, 0), planes)
+        return range(max(0, at - 2), min(planes, at + 2))
+
     def _beam(self, merged: Config, planes: range) -> Beam:
         binning, shape = self._settings.binning, self._scan.shape
         if merged["kind"] == "vectors":
@@ -105,17 +119,39 @@ class FileSource(Source):
         adjusted |= {"bins": shape[2] // binning, "rows": len(planes)}
         return scanner.build_beam(adjusted, self._role == "volume")
 
-    def _find_center(self, merged: Config, planes: int) -> float:
-        """From the middle planes, in the file's own bins."""
-        middle = range(max(0, planes // 2 - 2), min(planes, planes // 2 + 2))
-        sinogram = load_sinogram(
-            self._scan, self._settings, self._part(middle), self._step
-        ).sinogram
-        beam, binning = self._beam(merged, middle), self._settings.binning
-        found = find_center(sinogram if beam.ndim == 3 else sinogram.mean(1), beam)
-        center = round(found * binning + (binning - 1) / 2, 3)
-        self.notes.append(f"found the axis at geometry.center={center:g}")
-        return center
+    def _settle_center(self, merged: Config, planes: range, sinogram: torch.Tensor) -> float | None:
+        """The axis in the file's own bins, or None for the middle. Also checks the angles.
+
+        Where nobody states it, it is looked for in a scanner's own file, which holds counts or
+        states its beam. Bare line integrals keep the middle, with a warning if that is far off.
+        """
+        given, binning = merged.get("center"), self._settings.binning
+        beam = self._beam(merged | {"center": None}, planes)
+        sinogram = sinogram if beam.ndim == 3 else sinogram.mean(1)
+        doubts = []
+        with suppress(InputError):  # a scan that cannot be checked may yet be reconstructed
+            doubts = doubt_angles(sinogram, beam)
+        self.notes += doubts
+        if given != "auto" and (given is not None or beam.views < _FEWEST_VIEWS):
+            return given
+        measured = "kind" in self._scan.stated or self._settings.values != "line_integrals"
+        try:
+            center = round(find_center(sinogram, beam) * binning + (binning - 1) / 2, 3)
+        except InputError:
+            if given == "auto":
+                raise
+            self.notes.append("the views do not show the axis, so it is taken to be mid-detector")
+            return None
+        shift = abs(center - (self._scan.shape[2] - 1) / 2) / binning
+        if given == "auto" or (measured and shift > 0.25):
+            self.notes.append(f"found the axis at geometry.center={center:g}")
+            return center
+        if shift > 1 and not doubts:
+            self.notes.append(
+                f"warning: the axis seems to be at bin {center:g}, and is taken to be "
+                "mid-detector. If the image is blurred or doubled, set geometry.center=auto"
+            )
+        return None
 
     def _read_reference(self, path: str | None) -> torch.Tensor | None:
         if path is None:

@@ -9,7 +9,7 @@ from ctgrad.errors import InputError
 from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import ANGLES, gather, group
 from ctgrad.scans.stored import Contents, choose, field_of, role
-from ctgrad.scans.units import angle_unit, millimetres, to_radians
+from ctgrad.scans.units import angle_unit, millimetres
 
 _EXCHANGE_AXES = {"theta": "views", "y": "rows", "x": "bins"}
 _EXCHANGE_PIXELS = (
@@ -122,8 +122,7 @@ def _add_nexus(contents: Contents, tree: Tree, name: str, aliases: list[str]) ->
         angles = tree.stored(found[0]).exact().ravel()
         if contents.frames is not None and len(angles) == len(contents.frames):
             angles = angles[contents.frames == 0]  # those of flats and darks may be NaN
-        contents.stated["angles"], notes = to_radians(angles, unit, found[0])
-        contents.notes += notes
+        contents.angles = (angles, unit, found[0])
     elif found:
         contents.missing["angles"] = f"{tree.path} has several angles: {', '.join(found)}."
     elif lost := [other for other in standard if other in tree.broken]:

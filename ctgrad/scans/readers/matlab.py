@@ -10,7 +10,7 @@ from ctgrad.geometry.checks import number
 from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import gather
 from ctgrad.scans.stored import Contents, Stored, check_memory
-from ctgrad.scans.units import millimetres, to_radians
+from ctgrad.scans.units import millimetres
 
 
 def read_matlab(path: Path, key: str | None) -> Contents:
@@ -79,8 +79,7 @@ def _interpret(
             contents.stated[ours] = scale * number(name, stored(name).exact().flat[0], True)
     if prefix + "angles" in shapes:
         angles = stored(prefix + "angles")
-        contents.stated["angles"], notes = to_radians(angles.exact(), "deg", angles.name)
-        contents.notes += notes
+        contents.angles = (angles.exact().ravel(), "deg", angles.name)
     planar = sum(size > 1 for size in contents.data.shape) == 2
     contents.stated["kind"] = "fan" if planar else "cone"
     contents.layout = None if planar else "bins_views_rows"

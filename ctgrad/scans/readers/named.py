@@ -37,8 +37,8 @@ def gather(
         listed = size > 1 and size in shape
         if (kind := field_of(word)) and size > 1:
             fields[kind].append(other)
-        elif size == 1 and (kind == "flats" or word in (*_LENGTHS, "center")):
-            value = number(f"{other} in {path}", stored(other).exact().item(), word != "center")
+        elif size == 1 and (kind == "flats" or word in _LENGTHS):
+            value = number(f"{other} in {path}", stored(other).exact().item(), positive=True)
             if kind:
                 contents.air = value
             else:
@@ -46,7 +46,7 @@ def gather(
             contents.notes.append(f"{'the air level' if kind else word} from {other}: {value:g}")
         elif listed and (match := ANGLES.fullmatch(word)):
             unit = angle_unit(match[1]) if unit_of(other) == "auto" else unit_of(other)
-            angles[other] = to_radians(stored(other).exact(), unit, other)
+            angles[other] = (stored(other).exact().ravel(), unit, other)
         elif size == 1 or (listed and size in shapes[name]):
             unused.append(word if listed else f"{word}={stored(other).exact().item():g}")
     for kind, names in fields.items():
@@ -55,10 +55,9 @@ def gather(
         elif names:
             setattr(contents, kind, stored(names[0]))
     if angles:
-        (first, notes), *others = angles.values()
-        if all(len(a) == len(first) and np.allclose(a, first, atol=1e-4) for a, _ in others):
-            contents.stated["angles"] = first
-            contents.notes += notes
+        first, *others = (to_radians(*each)[0] for each in angles.values())
+        if all(len(a) == len(first) and np.allclose(a, first, atol=1e-4) for a in others):
+            contents.angles = next(iter(angles.values()))
         else:
             contents.missing["angles"] = (
                 f"{path} has several angles: {', '.join(angles)}. Keep one."

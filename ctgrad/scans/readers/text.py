@@ -6,18 +6,17 @@ import numpy as np
 
 from ctgrad.scans.readers.tables import is_counter, is_even, read_table, unit_in
 from ctgrad.scans.stored import Contents, Stored
-from ctgrad.scans.units import to_radians
 
 
 def read_text(path: Path, key: str | None) -> Contents:
     """A column headed as angles gives them. A first line or column of labels is left out."""
     table = read_table(path)
     values, notes, column = table.values, table.notes, table.angle_column()
-    stated, layout = {}, None
+    angles, layout = None, None
     if column is not None and values.shape[1] > 2:
         unit, source = unit_in(table.names[column]), f"the column {table.names[column]!r}"
-        stated["angles"], found = to_radians(values[:, column], unit, source)
-        values, notes, layout = np.delete(values, column, 1), notes + found, "views_bins"
+        angles, layout = (values[:, column], unit, source), "views_bins"
+        values = np.delete(values, column, 1)
     for name in ("line", "column"):
         if min(values.shape) > 2 and _is_label(values[0, 1:], values[1, 1:]):
             warning = "" if is_counter(values[0, 1:] - 1) else "warning: "
@@ -27,7 +26,7 @@ def read_text(path: Path, key: str | None) -> Contents:
             )
             values = values[1:]
         values = values.T
-    return Contents(Stored.of(path, "", values), notes, layout, stated)
+    return Contents(Stored.of(path, "", values), notes, layout, angles=angles)
 
 
 def _is_label(first: np.ndarray, second: np.ndarray) -> bool:
