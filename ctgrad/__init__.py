@@ -7,37 +7,54 @@ The public interface is `__all__` here and in the packages `operators`, `prox`, 
 from ctgrad.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
 from ctgrad.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
 from ctgrad.geometry.foreign import from_astra, from_tomosipo
+from ctgrad.metal.bcmar import BCMAR
 from ctgrad.metal.fs_pdhg import FSPDHG
+from ctgrad.metal.inpainting import LIMAR, NMAR
+from ctgrad.metal.poly_mar import PolyMAR
+from ctgrad.metal.pre_pdhg import PrePDHG
 from ctgrad.metal.trace import find_metal, metal_weights
+from ctgrad.metal.variational import JSR, TVMAR, TVTV
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.operators.projector import Projector
 from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.parameters import PerIteration
 from ctgrad.regularizers.base import Regularizer
+from ctgrad.regularizers.framelet import Framelet
 from ctgrad.regularizers.plug_and_play import PlugAndPlay
 from ctgrad.regularizers.tv import AITV, TV
 from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.cgls import CGLS
+from ctgrad.solvers.cpls import CPLS
 from ctgrad.solvers.fbp import fbp
 from ctgrad.solvers.pdhg import PDHG
 
 __all__ = [
     "AITV",
+    "BCMAR",
     "CGLS",
+    "CPLS",
     "FSPDHG",
+    "JSR",
+    "LIMAR",
+    "NMAR",
     "PDHG",
     "TV",
+    "TVMAR",
+    "TVTV",
     "BackendError",
     "ConeBeam",
     "ConvergenceWarning",
     "DivergenceError",
     "FanBeam",
+    "Framelet",
     "Grid",
     "InputError",
     "MetalMasks",
     "ParallelBeam",
     "PerIteration",
     "PlugAndPlay",
+    "PolyMAR",
+    "PrePDHG",
     "Projector",
     "Regularizer",
     "Report",

@@ -1,6 +1,7 @@
 """Shapes with exact line integrals, the phantoms made of them, and their simulated scans."""
 
 from ctgrad.phantoms.anatomy import head, skull, thorax, torso
+from ctgrad.phantoms.casting import casting
 from ctgrad.phantoms.dataset import RandomScans
 from ctgrad.phantoms.image import from_density, from_hounsfield, from_labels
 from ctgrad.phantoms.phantom import Part, Phantom
@@ -14,6 +15,7 @@ __all__ = [
     "RandomScans",
     "Rectangle",
     "Simulation",
+    "casting",
     "from_density",
     "from_hounsfield",
     "from_labels",
