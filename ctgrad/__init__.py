@@ -21,14 +21,21 @@ from ctgrad.parameters import PerIteration
 from ctgrad.regularizers.base import Regularizer
 from ctgrad.regularizers.framelet import Framelet
 from ctgrad.regularizers.plug_and_play import PlugAndPlay
+from ctgrad.regularizers.tfv import TFV
+from ctgrad.regularizers.tgv import TGV
 from ctgrad.regularizers.tv import AITV, TV
+from ctgrad.regularizers.wavelet import Wavelet
+from ctgrad.solvers.adm import ADM
 from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.cgls import CGLS
 from ctgrad.solvers.cpls import CPLS
 from ctgrad.solvers.fbp import fbp
+from ctgrad.solvers.fixed_point import FixedPointProximity
 from ctgrad.solvers.pdhg import PDHG
+from ctgrad.solvers.sart import SART
 
 __all__ = [
+    "ADM",
     "AITV",
     "BCMAR",
     "CGLS",
@@ -38,6 +45,9 @@ __all__ = [
     "LIMAR",
     "NMAR",
     "PDHG",
+    "SART",
+    "TFV",
+    "TGV",
     "TV",
     "TVMAR",
     "TVTV",
@@ -46,6 +56,7 @@ __all__ = [
     "ConvergenceWarning",
     "DivergenceError",
     "FanBeam",
+    "FixedPointProximity",
     "Framelet",
     "Grid",
     "InputError",
@@ -61,6 +72,7 @@ __all__ = [
     "ShardedProjector",
     "Solver",
     "VectorBeam",
+    "Wavelet",
     "fbp",
     "find_metal",
     "from_astra",

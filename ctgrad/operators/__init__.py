@@ -1,7 +1,14 @@
 """Linear maps with exact transposes: modules that are called as `K(x)` and `K.T(y)`."""
 
+from ctgrad.operators.differences import Gradient, SymmetrisedGradient
+from ctgrad.operators.fractional import FractionalGradient
 from ctgrad.operators.mass_attenuation import MassAttenuation
+from ctgrad.operators.wavelet import WaveletTransform
 
 __all__ = [
+    "FractionalGradient",
+    "Gradient",
     "MassAttenuation",
+    "SymmetrisedGradient",
+    "WaveletTransform",
 ]

@@ -4,7 +4,9 @@ from ctgrad.phantoms.anatomy import head, skull, thorax, torso
 from ctgrad.phantoms.casting import casting
 from ctgrad.phantoms.dataset import RandomScans
 from ctgrad.phantoms.image import from_density, from_hounsfield, from_labels
+from ctgrad.phantoms.mouse import mouse
 from ctgrad.phantoms.phantom import Part, Phantom
+from ctgrad.phantoms.polynomial import polynomial
 from ctgrad.phantoms.shapes import Ellipse, Rectangle
 from ctgrad.phantoms.simulation import Simulation, simulate
 
@@ -20,6 +22,8 @@ __all__ = [
     "from_hounsfield",
     "from_labels",
     "head",
+    "mouse",
+    "polynomial",
     "simulate",
     "skull",
     "thorax",

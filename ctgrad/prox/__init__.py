@@ -1,5 +1,6 @@
 """Projections and shrinkages, as modules. Their parameters may be tensors, and may be learned."""
 
 from ctgrad.prox.projections import Box, L2Ball, LinfBall
+from ctgrad.prox.shrinkage import PShrink
 
-__all__ = ["Box", "L2Ball", "LinfBall"]
+__all__ = ["Box", "L2Ball", "LinfBall", "PShrink"]

@@ -16,10 +16,21 @@ def p_shrink(
     finite everywhere.
     """
     size = x.abs() if dim is None else magnitude(x, dim)
-    lost = threshold / size.clamp(min=threshold).clamp_min(torch.finfo(x.dtype).tiny)  # type: ignore[arg-type]
     if isinstance(p, Tensor) or p != 1:
-        lost = lost ** (2 - p)
-    return x * (1 - lost)
+        threshold = soft_threshold(size, threshold, p)
+    return x * (1 - lost_share(size, threshold))
+
+
+def soft_threshold(size: Tensor, threshold: Tensor | float, p: Tensor | float) -> Tensor:
+    """The threshold at which soft thresholding does to `size` what p-shrinkage does."""
+    lost = lost_share(size, threshold).clamp_min(torch.finfo(size.dtype).tiny)
+    return threshold * (lost.log() * (1 - p)).exp()
+
+
+def lost_share(size: Tensor, threshold: Tensor | float) -> Tensor:
+    """The part of a value of this size that soft thresholding takes away."""
+    least = torch.as_tensor(threshold, dtype=size.dtype, device=size.device)
+    return least / size.clamp(min=least.clamp_min(torch.finfo(size.dtype).tiny))
 
 
 class PShrink(Tunable):

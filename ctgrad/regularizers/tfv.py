@@ -1,0 +1,51 @@
+"""Total fractional-order variation."""
+
+from torch import Tensor
+
+from ctgrad.errors import check_choice
+from ctgrad.geometry import Grid
+from ctgrad.operators.fractional import BORDERS, SIDES, Fractional, check_order
+from ctgrad.parameters import Value, Values
+from ctgrad.regularizers.base import Regularizer
+
+
+class TFV(Regularizer):
+    """‖Dᵅx‖₁ for differences of a fractional order α, which leave fewer steps in a slope than TV.
+
+    From Chen, Guo and Lu, "A total fractional-order variation regularized reconstruction method
+    for CT". See `Regularizer` for the weight, and `FractionalGradient` for `side` and `border`.
+
+    Args:
+        order: α, up to 2. At 1 this is TV.
+        isotropic: penalise the Euclidean norm of the differences at each pixel.
+    """
+
+    gain = 1.0
+
+    def __init__(
+        self,
+        order: Value = 1.2,
+        weight: Value | None = None,
+        strength: Value = 1.0,
+        isotropic: bool = False,
+        side: str = "left",
+        border: str = "edge",
+    ) -> None:
+        super().__init__(weight, strength)
+        self.declare("above 0", order=order)
+        check_order(order)
+        check_choice("side", side, SIDES)
+        check_choice("border", border, BORDERS)
+        self.grouped, self.side, self.border = isotropic, side, border
+
+    def analyse(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        return self._differences(grid).apply(image, values.order)
+
+    def synthesise(self, field: Tensor, grid: Grid, values: Values) -> Tensor:
+        return self._differences(grid).transpose(field, values.order)
+
+    def norm(self, like: Tensor, grid: Grid, values: Values) -> Tensor:
+        return self._differences(grid).norm(like, values.order)
+
+    def _differences(self, grid: Grid) -> Fractional:
+        return Fractional(grid.spacing, self.side, self.border)

@@ -1,0 +1,234 @@
+"""The alternating direction method for TV, TpV, TGV and TGpV, under a bound on the misfit."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.operators.differences import Gradient, SymmetrisedGradient
+from ctgrad.parameters import Value, Values
+from ctgrad.prox.projections import check_bounds, magnitude, project_box
+from ctgrad.prox.shrinkage import lost_share, soft_threshold
+from ctgrad.regularizers.base import total
+from ctgrad.solvers import circulant, statistics
+from ctgrad.solvers.base import Solver
+from ctgrad.solvers.misfit import expected_misfit
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.start import rough_image
+
+_MISFIT = 0.6  # of the noise: the best image fits some of it
+_THRESHOLD = 0.05  # of a typical attenuation
+_BOX_PENALTY = 0.3  # of λ₀
+_DATA_PENALTY = (8.0, 0.7)  # for an exact fit, and at the automatic misfit
+_FOR_WHOLE_IMAGES = (
+    "misfit", "price", "strength", "threshold", "bend_penalty", "data_penalty", "step_size",
+)  # fmt: skip
+
+
+class Split(NamedTuple):
+    """What is kept of a variable that is shrunk, d or s. The variable itself is never needed."""
+
+    multiplier: Tensor
+    size: Tensor  # the running mean of the size of what is shrunk
+
+
+class State(NamedTuple):
+    image: Tensor  # u
+    slope: Any  # ω, at order 2
+    residual: Tensor  # W (A u − b)
+    data: Tensor  # the multiplier of σ = W (A u − b)
+    box: Tensor  # that of the bounds
+    edges: Split  # of d = ∇u − ω
+    bends: Any  # of s = ℰω, at order 2
+
+
+class ADM(Solver):
+    """Minimise `Σ |∇u − ω|ᵖ + ratio · Σ |ℰω|ᵖ` such that `‖W (A u − y)‖ ≤ e`, over a box.
+
+    From Zhang et al., "Constrained total generalized p-variation minimization for few-view X-ray
+    computed tomography image reconstruction". Differences are periodic, and the power p stands for
+    the penalty whose proximal map is p-shrinkage. See `Solver` for the first arguments.
+
+    Args:
+        order: 2 is TGpV, or TGV at p = 1. 1 has no ω, and is TpV, or TV at p = 1.
+        p: below 1 the model is not convex, and large edges cost less.
+        ratio: α₁ / α₀, the cost of a bend over that of an edge.
+        misfit: e. By default it follows the noise in the data.
+        price: the cost of each unit of misfit beyond e, which keeps a scan that no image fits
+            from being fitted at any cost. By default it follows the noise too, unless `misfit` is
+            given: then the bound is strict.
+        strength: multiplies e and divides the price, so 2 smooths more and 0.5 less.
+        isotropic: shrink the Euclidean norm at each pixel, and not each component.
+        threshold: α₀ / λ₀, in 1/mm. Below p = 1, it is also the size from which edges cost less.
+        bend_penalty, data_penalty: λ₁ / λ₀ and μ / λ₀, the second as if ‖A‖ were 1.
+        step_size: τ. The method converges up to 4/3.
+        inertia: p-shrinkage goes by a running mean of each size, which keeps this part of its
+            last value. The solutions are the same; at 0 the iterates circle them when p < 1.
+        precondition: bound AᵀA by a circulant matrix and not by its norm, which saves iterations.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 500,
+        tol: float = 2e-4,
+        differentiate: str = "unroll",
+        *,
+        order: int = 2,
+        p: Value = 0.9,
+        ratio: Value = 2.0,
+        misfit: Value | None = None,
+        price: Value | None = None,
+        strength: Value = 1.0,
+        lower: Value | None = 0.0,
+        upper: Value | None = None,
+        isotropic: bool = True,
+        threshold: Value | None = None,
+        bend_penalty: Value = 2.0,
+        data_penalty: Value | None = None,
+        step_size: Value = 1.3,
+        inertia: Value = 0.8,
+        precondition: bool = True,
+    ) -> None:
+        super().__init__(iterations, tol, differentiate)
+        if isinstance(order, bool) or order not in (1, 2):
+            raise InputError(f"order must be 1 (TV, TpV) or 2 (TGV, TGpV); got {order!r}")
+        self.order, self.isotropic, self.precondition = order, isotropic, precondition
+        check_bounds(lower, upper)
+        self.declare("any number", lower=lower, upper=upper)
+        self.declare("from 0 to 1", p=p, inertia=inertia)
+        self.declare("at least 0", misfit=misfit)
+        self.declare("above 0", ratio=ratio, price=price, strength=strength, threshold=threshold)
+        self.declare("above 0", bend_penalty=bend_penalty, data_penalty=data_penalty)
+        self.declare("above 0", step_size=step_size)
+
+    def prepare(self, problem: Problem) -> Problem:
+        A, y, weights, x0, _ = problem = super().prepare(problem)
+        axes = tuple(range(1, y.ndim))
+        heaviest = weights.square().amax(axes, keepdim=True)
+        plain = A.norm(y).square().reshape([1] * y.ndim)
+        return problem._replace(x0=rough_image(y, A) if x0 is None else x0).having(
+            statistics=statistics.measure(y, weights, A),
+            noise=expected_misfit(y, weights, A),
+            heaviest=torch.where(heaviest > 0, heaviest, 1.0),
+            majorant=circulant.majorant(A, y) if self.precondition else plain,
+        )
+
+    def tune(self, problem: Problem) -> Problem:
+        v = problem.values
+        for name in _FOR_WHOLE_IMAGES:
+            if getattr(v, name) is not None and math.prod(getattr(v, name).shape[1:]) > 1:
+                raise InputError(
+                    f"ADM takes one {name} for a whole image. Only p, ratio, inertia and the "
+                    "bounds can be maps."
+                )
+        if v.misfit is None:
+            v = v.fill(price=statistics.ratio(v.noise, v.statistics.pull))
+        v = v.fill(misfit=_MISFIT * v.noise, threshold=_THRESHOLD * v.statistics.attenuation)
+        bound, (exact, usual) = v.misfit * v.strength, _DATA_PENALTY
+        v = v.fill(data_penalty=exact / (1 + (exact / usual - 1) * bound / (_MISFIT * v.noise)))
+        first, least = 1 / v.threshold, v.majorant.amin()  # λ₀
+        second = v.bend_penalty * first if self.order == 2 else None  # λ₁
+        damping = first * (v.data_penalty / v.step_size * v.majorant / least + _BOX_PENALTY)
+        factors = circulant.factorise(problem.grid, damping, first, second)
+        mu = first * v.data_penalty / (least * v.heaviest)
+        return problem._replace(
+            values=v.replace(bound=bound, first=first, second=second, mu=mu, factors=factors)
+        )
+
+    def init(self, problem: Problem) -> State:
+        A, y, weights, x0, values = problem
+        image = project_box(x0, values.lower, values.upper)
+        zero = torch.zeros_like(self._operators(problem)[0](image))
+        bends = self._operators(problem)[1](zero)
+        splits = [Split(each, each[:, :1] if self.isotropic else each) for each in (zero, bends)]
+        slope, second = (zero, splits[1]) if self.order == 2 else ((), ())
+        residual = weights * (A(image) - y)
+        return State(image, slope, residual, torch.zeros_like(y), zero[:, 0], splits[0], second)
+
+    def step(self, state: State, problem: Problem) -> State:
+        """Each split variable and its multiplier, and then u and ω together.
+
+        A multiplier plus its penalty times the gap that is left is `_ahead` of its two values.
+        """
+        A, y, weights, _, v = problem
+        gradient, bend = self._operators(problem)
+        data = self._fit(state, problem)
+        outside = torch.addcmul(state.image, state.box, v.threshold, value=1 / _BOX_PENALTY)
+        box = (outside - project_box(outside, v.lower, v.upper)) * (_BOX_PENALTY * v.first)
+        edges = self._shrink(self._edges(state, problem), state.edges, v.threshold, v.first, v)
+        on_edges = _ahead(state.edges.multiplier, edges.multiplier)
+        on_image = A.T(weights * _ahead(state.data, data)) + gradient.T(on_edges)
+        on_image = on_image + _ahead(state.box, box)
+        if self.order == 1:
+            image = state.image - circulant.solve(v.factors, on_image, ())[0]
+            return State(image, (), weights * (A(image) - y), data, box, edges, ())
+        bends = self._shrink(bend(state.slope), state.bends, v.ratio / v.second, v.second, v)
+        on_slope = bend.T(_ahead(state.bends.multiplier, bends.multiplier)) - on_edges
+        changes = circulant.solve(v.factors, on_image, on_slope)
+        image, slope = state.image - changes[0], state.slope - changes[1]
+        return State(image, slope, weights * (A(image) - y), data, box, edges, bends)
+
+    def objective(self, state: State, problem: Problem) -> Tensor:
+        """Exact at p = 1. Below it the penalty has no closed form, and this is a close one."""
+        v = problem.values
+        cost = self._penalty(self._edges(state, problem), v.threshold, v)
+        if self.order == 2:
+            bends = self._operators(problem)[1](state.slope)
+            cost = cost + v.ratio * self._penalty(bends, v.ratio / v.second, v)
+        if v.price is None:
+            return total(cost)
+        excess = (_length(state.residual, problem) - v.bound).clamp_min(0)
+        return total(cost) + total(v.price / v.strength * excess)
+
+    def result(self, state: State, problem: Problem) -> Tensor:
+        return project_box(state.image, problem.values.lower, problem.values.upper)
+
+    def details(self, state: State, problem: Problem) -> dict[str, Tensor]:
+        return {"misfit": _length(state.residual, problem).flatten()}
+
+    def _fit(self, state: State, problem: Problem) -> Tensor:
+        """The data's next multiplier: μ times what projecting onto the ball takes away."""
+        v = problem.values
+        target = torch.addcmul(state.data, v.mu, state.residual)
+        length = _length(target, problem)
+        beyond = (length - v.mu * v.bound).clamp_min(0)
+        beyond = beyond if v.price is None else beyond.clamp(max=v.price / v.strength)
+        return target * (beyond / length)
+
+    def _shrink(
+        self, field: Tensor, split: Split, threshold: Tensor, penalty: Tensor, values: Values
+    ) -> Split:
+        """The next multiplier: the penalty times what p-shrinkage takes away."""
+        threshold, penalty = threshold[:, None], penalty[:, None]
+        target = torch.addcmul(field, split.multiplier, 1 / penalty)
+        size = self._size(target)
+        mean = torch.lerp(size, split.size, values.inertia[:, None])
+        lost = lost_share(size, soft_threshold(mean, threshold, values.p[:, None]))
+        return Split(target * (penalty * lost), mean)
+
+    def _penalty(self, field: Tensor, threshold: Tensor, values: Values) -> Tensor:
+        p = values.p.clamp_min(1e-6)
+        powers = (p[:, None] * (self._size(field) / threshold[:, None]).log1p()).expm1()
+        return powers.sum(1) * (threshold / p)
+
+    def _edges(self, state: State, problem: Problem) -> Tensor:
+        gradient = self._operators(problem)[0](state.image)
+        return gradient - state.slope if self.order == 2 else gradient
+
+    def _size(self, field: Tensor) -> Tensor:
+        return magnitude(field, 1) if self.isotropic else field.abs()
+
+    def _operators(self, problem: Problem) -> tuple[Gradient, SymmetrisedGradient]:
+        spacing = problem.grid.spacing
+        return Gradient(spacing, periodic=True), SymmetrisedGradient(spacing, periodic=True)
+
+
+def _ahead(old: Tensor, new: Tensor) -> Tensor:
+    return torch.lerp(old, new, 2.0)
+
+
+def _length(sinogram: Tensor, problem: Problem) -> Tensor:
+    squared = statistics.over(sinogram.square(), problem.A)
+    return squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()

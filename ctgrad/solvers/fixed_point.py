@@ -1,0 +1,78 @@
+"""The preconditioned fixed-point proximity scheme."""
+
+import torch
+from torch import nn
+
+from ctgrad.errors import check_choice
+from ctgrad.parameters import Value
+from ctgrad.regularizers.tfv import TFV
+from ctgrad.solvers.forward_backward import ForwardBackward
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.sart import check_relaxation, inverse_lengths
+from ctgrad.solvers.statistics import over, ratio
+
+_RELAXATION = {"fast": 1.8, "printed": 0.8, "proven": 0.5}
+_PRIOR_SHARE = 0.05  # σ ‖K‖² over the mean column sum
+
+
+class FixedPointProximity(ForwardBackward):
+    """Minimise `½ ‖W (A x − y)‖²_H + μ R(x)` over a box, where H is 1 / each ray's length.
+
+    A SART step on the data, with a primal-dual step on the regularizer. From Chen, Guo and Lu, "A
+    total fractional-order variation regularized reconstruction method for CT". See `Solver` for
+    the first arguments.
+
+    Args:
+        regularizer: `TFV()` by default. Its weight is μ.
+        steps: with c the column sums of A and σ the dual step, 1 / the primal step is
+            `c / λ + σ ‖K‖²` for `"fast"`, which converges for any λ < 2;
+            `max(c) / λ + σ ‖K‖²` for `"proven"`, the paper's condition (40) at λ ≤ 0.5; and
+            `c / λ` for `"printed"`, the paper's experiments, which no condition covers.
+        relaxation: λ. By default 1.8, 0.5 and 0.8 for those three.
+        primal_step, dual_step: λ Q⁻¹ and σ = P⁻¹ / λ.
+    """
+
+    def __init__(
+        self,
+        regularizer: nn.Module | None = None,
+        iterations: int = 500,
+        tol: float = 1e-4,
+        differentiate: str = "unroll",
+        *,
+        lower: Value | None = 0.0,
+        upper: Value | None = None,
+        steps: str = "fast",
+        relaxation: Value | None = None,
+        primal_step: Value | None = None,
+        dual_step: Value | None = None,
+    ) -> None:
+        regularizer = TFV() if regularizer is None else regularizer
+        super().__init__(regularizer, iterations, tol, differentiate, lower, upper)
+        check_choice("steps", steps, _RELAXATION)
+        check_relaxation(relaxation)
+        self.steps = steps
+        relaxation = _RELAXATION[steps] if relaxation is None else relaxation
+        self.declare("above 0", relaxation=relaxation, primal_step=primal_step, dual_step=dual_step)
+
+    def prepare(self, problem: Problem) -> Problem:
+        A, y, weights, _, _ = problem
+        weights = y.new_ones([1] * y.ndim) if weights is None else weights
+        columns = A.T(weights.square().expand(-1, *A.sinogram_shape))
+        rows = inverse_lengths(A, y)
+        roots = rows * rows.clamp_min(torch.finfo(y.dtype).tiny ** 0.5).rsqrt()
+        return super().prepare(problem._replace(weights=weights * roots)).having(columns=columns)
+
+    def tune(self, problem: Problem) -> Problem:
+        problem = super().tune(problem)
+        v, grid = problem.values, problem.grid
+        if self.steps == "printed":  # the paper's lengths are in pixels
+            v = v.fill(dual_step=min(grid.spacing) / v.relaxation)
+            return problem._replace(values=v.fill(primal_step=ratio(v.relaxation, v.columns)))
+        mean = over(v.columns, problem.A) / grid.size
+        v = v.fill(dual_step=_PRIOR_SHARE * mean / v.regularizer_norm**2)
+        axes = tuple(range(-grid.ndim, 0))
+        columns = v.columns.amax(axes, keepdim=True) if self.steps == "proven" else v.columns
+        stiffness = columns / v.relaxation + 1.01 * v.dual_step * v.regularizer_norm**2
+        return problem._replace(
+            values=v.fill(primal_step=ratio(torch.ones_like(stiffness), stiffness))
+        )

@@ -1,0 +1,103 @@
+"""The simultaneous algebraic reconstruction technique."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.geometry.checks import count
+from ctgrad.operators.projector import Projector
+from ctgrad.parameters import Value
+from ctgrad.prox.projections import check_bounds, project_box
+from ctgrad.regularizers.base import total
+from ctgrad.solvers.base import Solver
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.statistics import ratio
+
+_GOLDEN = (5**0.5 - 1) / 2
+_GRAZING = 1e-3  # of a pixel: a ray that is shorter than this inside the grid has missed it
+
+
+class State(NamedTuple):
+    image: Tensor
+    cost: Tensor  # as the last pass found it, each subset's part before that subset's update
+
+
+class SART(Solver):
+    """`x ← clamp(x + λ Aᵀ H W² (y − A x) / Aᵀ W²)` from zero, where H is 1 / each ray's length.
+
+    Stopping early and the bounds are its only regularisation. See `Solver` for the first arguments.
+
+    Args:
+        subsets: ordered subsets of the views, which each update the image in turn. An iteration
+            then does the work of about this many. With 1 the method is also known as SIRT.
+        relaxation: λ, below 2.
+    """
+
+    no_fixed_point = "it regularises by stopping early, so its result is not a fixed point"
+
+    def __init__(
+        self,
+        iterations: int = 200,
+        tol: float = 1e-4,
+        differentiate: str = "unroll",
+        *,
+        subsets: int = 1,
+        relaxation: Value = 1.0,
+        lower: Value | None = 0.0,
+        upper: Value | None = None,
+    ) -> None:
+        super().__init__(iterations, tol, differentiate)
+        self.subsets = count("subsets", subsets)
+        check_bounds(lower, upper)
+        self.declare("above 0", relaxation=relaxation)
+        self.declare("any number", lower=lower, upper=upper)
+        check_relaxation(relaxation)
+
+    def prepare(self, problem: Problem) -> Problem:
+        A, y, weights, _, _ = problem = super().prepare(problem)
+        if self.subsets > A.sinogram_shape[0]:
+            raise InputError(
+                f"subsets must be at most the {A.sinogram_shape[0]} views; got {self.subsets}"
+            )
+        squared = weights.square().expand(-1, *A.sinogram_shape)
+        rows = squared * inverse_lengths(A, y)
+        # Each subset is far in angle from the ones just before it.
+        firsts = sorted(range(self.subsets), key=lambda first: first * _GOLDEN % 1)
+        views = [slice(first, None, self.subsets) for first in firsts]
+        parts = [(A[each] if self.subsets > 1 else A, y[:, each], rows[:, each]) for each in views]
+        sums = (part[0].T(squared[:, each]) for part, each in zip(parts, views, strict=True))
+        columns = reduce(torch.maximum, sums)  # one image for all subsets, however many they are
+        return problem.having(parts=parts, columns=ratio(torch.ones_like(columns), columns))
+
+    def init(self, problem: Problem) -> State:
+        y, values = problem.y, problem.values
+        image = y.new_zeros(len(y), *problem.grid.shape) if problem.x0 is None else problem.x0
+        return State(project_box(image, values.lower, values.upper), y.new_zeros(len(y)))
+
+    def step(self, state: State, problem: Problem) -> State:
+        image, cost, values = state.image, torch.zeros_like(state.cost), problem.values
+        step = values.relaxation * values.columns
+        for A, y, rows in values.parts:
+            residual = y - A(image)
+            weighted = rows * residual
+            image = torch.addcmul(image, step, A.T(weighted))
+            image = project_box(image, values.lower, values.upper)
+            cost = cost + total(weighted * residual) / 2
+        return State(image, cost)
+
+    def objective(self, state: State, problem: Problem) -> Tensor:
+        return state.cost
+
+
+def inverse_lengths(A: Projector, like: Tensor) -> Tensor:
+    """H: 1 over each ray's length in the grid, or 0 if it misses. It has a batch axis of 1."""
+    lengths, least = A(like.new_ones(1, *A.grid.shape)), _GRAZING * min(A.grid.spacing)
+    return (lengths > least) / lengths.clamp_min(least)
+
+
+def check_relaxation(relaxation: object) -> None:
+    if isinstance(relaxation, int | float) and relaxation >= 2:
+        raise InputError(f"relaxation must be below 2, or the steps diverge; got {relaxation:g}")
