@@ -20,7 +20,10 @@ from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.parameters import PerIteration
 from ctgrad.regularizers.base import Regularizer
 from ctgrad.regularizers.framelet import Framelet
+from ctgrad.regularizers.low_rank import LowRank
+from ctgrad.regularizers.non_local import NonLocal
 from ctgrad.regularizers.plug_and_play import PlugAndPlay
+from ctgrad.regularizers.surrogate import SmoothTV, Sum
 from ctgrad.regularizers.tfv import TFV
 from ctgrad.regularizers.tgv import TGV
 from ctgrad.regularizers.tv import AITV, TV
@@ -33,6 +36,7 @@ from ctgrad.solvers.fbp import fbp
 from ctgrad.solvers.fixed_point import FixedPointProximity
 from ctgrad.solvers.pdhg import PDHG
 from ctgrad.solvers.sart import SART
+from ctgrad.solvers.sqs import SQS
 
 __all__ = [
     "ADM",
@@ -46,6 +50,7 @@ __all__ = [
     "NMAR",
     "PDHG",
     "SART",
+    "SQS",
     "TFV",
     "TGV",
     "TV",
@@ -60,7 +65,9 @@ __all__ = [
     "Framelet",
     "Grid",
     "InputError",
+    "LowRank",
     "MetalMasks",
+    "NonLocal",
     "ParallelBeam",
     "PerIteration",
     "PlugAndPlay",
@@ -70,7 +77,9 @@ __all__ = [
     "Regularizer",
     "Report",
     "ShardedProjector",
+    "SmoothTV",
     "Solver",
+    "Sum",
     "VectorBeam",
     "Wavelet",
     "fbp",

@@ -9,6 +9,7 @@ from ctgrad.phantoms.phantom import Part, Phantom
 from ctgrad.phantoms.polynomial import polynomial
 from ctgrad.phantoms.shapes import Ellipse, Rectangle
 from ctgrad.phantoms.simulation import Simulation, simulate
+from ctgrad.phantoms.spectral import spectral
 
 __all__ = [
     "Ellipse",
@@ -26,6 +27,7 @@ __all__ = [
     "polynomial",
     "simulate",
     "skull",
+    "spectral",
     "thorax",
     "torso",
 ]

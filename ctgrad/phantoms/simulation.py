@@ -54,7 +54,7 @@ def simulate(
     stack = torch.stack(list(maps.values())).to(device)
     paths = dict(zip(maps, Projector(_narrowed(beam, rays), fine)(stack), strict=True))
     coarse, generator = _shrink(stack, factor), torch.Generator().manual_seed(seed)
-    scans = []
+    scans, single = [], isinstance(spectrum, Spectrum)
     for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
         sinogram = math.log(rays) - (-each.measure(paths)).unflatten(-1, (-1, rays)).logsumexp(-1)
         typical = (sinogram.square().sum() / sinogram.sum().clamp_min(1e-9)).item()
@@ -64,9 +64,9 @@ def simulate(
             sinogram = noise.thinned(each.shares.sum().item())(sinogram, generator)
         if precorrect and len(each.energies) > 1:
             sinogram = each.linearise(sinogram, water)
-        values = coarse.new_tensor([hardened.effective_attenuation(name) for name in maps])
+        value = hardened.effective_attenuation if single else hardened.mean_attenuation
+        values = coarse.new_tensor([value(name) for name in maps])
         scans.append((sinogram, torch.tensordot(values, coarse, 1), coarse.new_tensor(water)))
-    single = isinstance(spectrum, Spectrum)
     sinogram, reference, level = scans[0] if single else map(torch.stack, zip(*scans, strict=True))
     return Simulation(
         sinogram, reference, level, _shrink(phantom.metal(fine)[None], factor)[0].to(device)

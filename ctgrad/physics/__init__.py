@@ -1,7 +1,15 @@
 """Spectra, materials, the polychromatic model and noise."""
 
+from ctgrad.physics.decomposition import decompose, material_basis
 from ctgrad.physics.materials import attenuation
 from ctgrad.physics.noise import GaussianNoise, PoissonNoise
 from ctgrad.physics.spectrum import Spectrum
 
-__all__ = ["GaussianNoise", "PoissonNoise", "Spectrum", "attenuation"]
+__all__ = [
+    "GaussianNoise",
+    "PoissonNoise",
+    "Spectrum",
+    "attenuation",
+    "decompose",
+    "material_basis",
+]

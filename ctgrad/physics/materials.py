@@ -41,6 +41,19 @@ def attenuation(material: str, energies: float | Sequence[float] | Tensor) -> Te
     return torch.tensor(table).reshape(energies.shape)
 
 
+def density(material: str) -> float:
+    """In g/cm³. See `attenuation` for the names."""
+    return _density(_SHORT_NAMES.get(material, material)).item()
+
+
+@on_disk
+def _density(material: str) -> np.ndarray:
+    import xraydb
+
+    known = xraydb.get_materials().get(str(material).lower())
+    return np.array(_composition(material)[0] if known is None else known.density)
+
+
 @on_disk
 def _table(material: str, energies: tuple[float, ...]) -> np.ndarray:
     import xraydb

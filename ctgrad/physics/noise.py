@@ -24,6 +24,11 @@ class GaussianNoise:
         sigma = self.sigma * (sinogram.abs().max() if self.relative else 1)
         return sinogram + sigma * _normal(sinogram, generator)
 
+    def weights(self, sinogram: Tensor) -> Tensor:
+        """W for a solver: one over the standard deviation, or 1 if there is no noise."""
+        sigma = self.sigma * (sinogram.abs().max() if self.relative else sinogram.new_ones(()))
+        return torch.where(sigma > 0, 1 / sigma, 1.0).expand_as(sinogram)
+
     def thinned(self, share: float) -> "GaussianNoise":
         """The noise with only this share of the photons."""
         return GaussianNoise(self.sigma / share**0.5, self.relative)
@@ -52,6 +57,11 @@ class PoissonNoise:
         if self.electronic:
             counts = counts + self.electronic * _normal(counts, generator)
         return -torch.log(counts.clamp_min(1) / self.photons).to(sinogram)
+
+    def weights(self, sinogram: Tensor) -> Tensor:
+        """W for a solver: one over each measured ray's standard deviation, about √counts."""
+        counts = (self.photons * torch.exp(-sinogram)).clamp_min(1)
+        return counts / (counts + self.electronic**2).sqrt()
 
     def thinned(self, share: float) -> "PoissonNoise":
         """The noise with only this share of the photons."""

@@ -42,6 +42,9 @@ class Spectrum:
 
     def split(self, edges: Sequence[float]) -> list["Spectrum"]:
         """The energy bins of an ideal photon-counting detector. Their shares are of the whole."""
+        if not isinstance(edges, Sequence) or isinstance(edges, str):
+            raise InputError(f"bin edges must be a list of energies in keV; got {edges!r}")
+        edges = [number("each bin edge", edge) for edge in edges]
         bins = [(self.energies >= low) & (self.energies < high) for low, high in pairwise(edges)]
         if not bins or not all(inside.any() for inside in bins):
             raise InputError(
@@ -54,6 +57,10 @@ class Spectrum:
         """What is left after so many mm of water."""
         left = self.shares * torch.exp(-water * attenuation("water", self.energies))
         return Spectrum(self.energies, left)
+
+    def mean_attenuation(self, material: str) -> float:
+        """In 1/mm, averaged over the photons: what a thin layer measures, even across a K-edge."""
+        return (attenuation(material, self.energies) @ self.shares / self.shares.sum()).item()
 
     def effective_attenuation(self, material: str) -> float:
         """In 1/mm at the effective energy, which water attenuates as it does this spectrum."""

@@ -2,5 +2,6 @@
 
 from ctgrad.prox.projections import Box, L2Ball, LinfBall
 from ctgrad.prox.shrinkage import PShrink
+from ctgrad.prox.singular import SingularShrink, generalised_huber
 
-__all__ = ["Box", "L2Ball", "LinfBall", "PShrink"]
+__all__ = ["Box", "L2Ball", "LinfBall", "PShrink", "SingularShrink", "generalised_huber"]

@@ -1,0 +1,100 @@
+"""The patch low-rank penalty across energy bins."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.geometry import Grid
+from ctgrad.operators.patches import Patches, check_patch
+from ctgrad.parameters import Value, Values
+from ctgrad.prox.singular import generalised_huber, shrink_singular_values, singular_values
+from ctgrad.regularizers.base import total
+from ctgrad.regularizers.surrogate import Majorised, Noise, Surrogate
+
+
+class LowRank(Majorised):
+    """`β Σᵢ H(σ(Xᵢ))`: all energy bins show the same edges, so each patch's matrix has a low rank.
+
+    Xᵢ has one column for each bin: patch i of that bin, less its mean and divided by `scale`. H is
+    Chartrand's generalised Huber function. The solver then takes `(..., energy bins, views, bins)`.
+
+    Args:
+        weight: β. By default it follows the noise.
+        strength: multiplies the weight.
+        p: 1 is a smoothed nuclear norm. Below that, strong structure is penalised less.
+        threshold: t = μ^(1/(2−p)), below which a singular value is penalised by its square.
+        scale: in 1/mm, one value or `(energy bins, 1, 1)`. By default the noise in each bin.
+        size, stride: of the patches. By default 6 and 3 in 2D, and 4 and 3 in 3D.
+        centred: whether each patch's mean is left out, so that flat regions keep their values.
+    """
+
+    joins_bins = True
+    gain, softness = 1.0, 0.2
+
+    def __init__(
+        self,
+        weight: Value | None = None,
+        strength: Value = 1.0,
+        p: Value = 1.0,
+        threshold: Value | None = None,
+        scale: Value | None = None,
+        size: int | None = None,
+        stride: int | None = None,
+        centred: bool = True,
+    ) -> None:
+        super().__init__()
+        self.declare("at least 0", weight=weight, strength=strength)
+        self.declare("from 0 to 1", p=p)
+        self.declare("above 0", threshold=threshold, scale=scale)
+        self.size, self.stride, self.centred = size, stride, centred
+        self._patches(Grid((1, 1)))
+
+    def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
+        for name in ("weight", "strength", "p", "threshold"):
+            if getattr(values, name) is not None and getattr(values, name)[0].numel() > 1:
+                raise InputError(f"LowRank's {name} takes one value for all bins and pixels")
+        patches, bins = self._patches(grid), noise.spread.shape[1]
+        values = values.fill(scale=noise.spread)
+        pixels, overlap = math.prod(patches.sides), math.prod(patches.counts) / grid.size
+        largest = math.sqrt(pixels) + math.sqrt(bins)  # the singular value of unit noise
+        noisy = largest * (noise.spread / values.scale).flatten(1).mean(1)
+        pull = (noise.pull * values.scale).flatten(1).mean(1) * largest / (pixels * overlap)
+        noisy, pull = (each.view(-1, *[1] * (grid.ndim + 1)) for each in (noisy, pull))
+        weight = self.gain * pull * noisy ** (1 - values.p)
+        return values.fill(weight=weight, threshold=self.softness * noisy)
+
+    def cost(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        patches, scaled, shape = self._patches(grid), image / values.scale, _shape(values)
+        sizes = (singular_values(self._matrices(patches, scaled, part)) for part in patches.parts())
+        cost = torch.stack([total(generalised_huber(each, *shape)) for each in sizes]).sum(0)
+        return (values.weight * values.strength).flatten() * cost.to(image.dtype)
+
+    def surrogate(self, image: Tensor, grid: Grid, values: Values) -> Surrogate:
+        patches, scaled = self._patches(grid), image / values.scale
+        excess = torch.zeros_like(scaled)
+        for part in patches.parts():
+            matrices = self._matrices(patches, scaled, part)
+            removed = matrices - shrink_singular_values(matrices, *_shape(values))
+            excess = excess + patches.T(removed.transpose(1, 2), part)
+        stiffness = values.weight * values.strength / values.threshold ** (2 - values.p)
+        stiffness = stiffness / values.scale
+        return Surrogate(stiffness * excess, stiffness / values.scale * patches.cover(image))
+
+    def _patches(self, grid: Grid) -> Patches:
+        size = (6 if grid.ndim == 2 else 4) if self.size is None else self.size
+        stride = self.stride
+        if stride is None:
+            stride = (check_patch(size, 1)[0] * (grid.ndim - 1) - 1) // grid.ndim + 1
+        return Patches(grid.shape, size, stride)
+
+    def _matrices(self, patches: Patches, image: Tensor, part: slice) -> Tensor:
+        """`(batch, patches, energy bins, pixels)`."""
+        matrices = patches(image, part).transpose(1, 2).contiguous()
+        return matrices - matrices.mean(-1, keepdim=True) if self.centred else matrices
+
+
+def _shape(values: Values) -> tuple[Tensor, Tensor]:
+    """The threshold and p, to broadcast against `(batch, patches, singular values)`."""
+    return values.threshold.reshape(-1, 1, 1), values.p.reshape(-1, 1, 1)

@@ -1,0 +1,170 @@
+"""What `SQS` asks of a regularizer, smoothed TV, and sums."""
+
+import re
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctgrad.errors import InputError
+from ctgrad.geometry import Grid
+from ctgrad.operators.differences import Gradient
+from ctgrad.parameters import Tunable, Value, Values
+from ctgrad.regularizers.base import total
+from ctgrad.regularizers.tv import TV
+
+
+class Noise(NamedTuple):
+    """What automatic values follow from, one for each batch item and energy bin."""
+
+    pull: Tensor  # the noise's spread in the data term's gradient
+    spread: Tensor  # how far that pull moves one pixel, in 1/mm
+
+
+class Surrogate(NamedTuple):
+    """`R(x) + gradient · (z − x) + ½ curvature · (z − x)²`, which is at least R(z) for every z."""
+
+    gradient: Tensor
+    curvature: Tensor
+
+
+class Majorised(Tunable):
+    """A smooth penalty with a separable quadratic surrogate. `a + b` is the sum of two.
+
+    Images are `(batch, *grid.shape)`, or `(batch, energy bins, *grid.shape)` if any term
+    `joins_bins`. See `Regularizer` for `values`.
+    """
+
+    joins_bins = False
+
+    def prepare(self, values: Values, image: Tensor, grid: Grid, noise: Noise) -> Values:
+        """Work that is done once. `image` is a rough reconstruction."""
+        return values
+
+    def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
+        """Fill in the automatic values."""
+        return values
+
+    def cost(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        """R(x) with its weight, for each batch item."""
+        raise NotImplementedError
+
+    def surrogate(self, image: Tensor, grid: Grid, values: Values) -> Surrogate:
+        """The quadratic that touches the cost at `image`."""
+        raise NotImplementedError
+
+    def __add__(self, other: nn.Module) -> "Sum":
+        return Sum(self, other)
+
+    def __radd__(self, other: nn.Module) -> "Sum":
+        return Sum(other, self)
+
+
+class SmoothTV(Majorised):
+    """`λ Σ √(|∇x|² + ε²)` in each energy bin of an image or a volume.
+
+    Args:
+        weight: λ. By default it follows the noise in each bin.
+        strength: multiplies the weight.
+        smoothing: ε, in 1/mm. By default it follows the noise too.
+        isotropic: if not, each direction's difference has a root of its own.
+    """
+
+    gain, softness = 1.5, 0.2  # λ as a multiple of the noise's pull, and ε of its spread
+
+    def __init__(
+        self,
+        weight: Value | None = None,
+        strength: Value = 1.0,
+        smoothing: Value | None = None,
+        isotropic: bool = True,
+    ) -> None:
+        super().__init__()
+        self.declare("at least 0", weight=weight, strength=strength)
+        self.declare("above 0", smoothing=smoothing)
+        self.isotropic = isotropic
+
+    def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
+        return values.fill(weight=self.gain * noise.pull, smoothing=self.softness * noise.spread)
+
+    def cost(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        roots = self._roots(Gradient(grid.spacing)(image), grid, values)
+        return total(values.weight * values.strength * roots.sum(-grid.ndim - 1))
+
+    def surrogate(self, image: Tensor, grid: Grid, values: Values) -> Surrogate:
+        differences, axis = Gradient(grid.spacing), -grid.ndim - 1
+        slopes = differences(image)
+        weight = (values.weight * values.strength).unsqueeze(axis)
+        stiffness = (weight / self._roots(slopes, grid, values)).expand_as(slopes)
+        curvature = torch.zeros_like(image)
+        for dim, each in enumerate(stiffness.unbind(axis), -grid.ndim):
+            pairs = each.narrow(dim, 0, each.shape[dim] - 1) * (2 * differences.scales[dim] ** 2)
+            curvature = curvature + padded(pairs, dim, 1) + padded(pairs, dim, -1)
+        return Surrogate(differences.T(stiffness * slopes), curvature)
+
+    def _roots(self, slopes: Tensor, grid: Grid, values: Values) -> Tensor:
+        axis, squares = -grid.ndim - 1, slopes.square()
+        squares = squares.sum(axis, keepdim=True) if self.isotropic else squares
+        return (squares + values.smoothing.unsqueeze(axis).square()).sqrt()
+
+
+class Sum(Majorised):
+    """The sum of some penalties. Their automatic weights are divided by their number.
+
+    Each term is an attribute: under its keyword, or else named after its class, as in `low_rank`.
+    """
+
+    def __init__(self, *terms: nn.Module, **named: nn.Module) -> None:
+        super().__init__()
+        found = [("", term) for term in terms] + list(named.items())
+        if not found:
+            raise InputError("a Sum needs at least one regularizer")
+        for key, given in found:
+            term = majorised(given)
+            own = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(term).__name__).lower()
+            parts = term.named_children() if isinstance(term, Sum) else [(key or own, term)]
+            for name, part in parts:
+                self.add_module(
+                    f"{name}_{len(self._modules)}" if hasattr(self, name) else name, part
+                )
+        self.joins_bins = any(term.joins_bins for term in self.children())
+
+    def prepare(self, values: Values, image: Tensor, grid: Grid, noise: Noise) -> Values:
+        return Values({n: t.prepare(v, image, grid, noise) for n, t, v in self._terms(values)})
+
+    def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
+        shared = noise._replace(pull=noise.pull / len(self._modules))
+        return Values({n: t.tune(v, grid, shared) for n, t, v in self._terms(values)})
+
+    def cost(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
+        return torch.stack([t.cost(image, grid, v) for _, t, v in self._terms(values)]).sum(0)
+
+    def surrogate(self, image: Tensor, grid: Grid, values: Values) -> Surrogate:
+        gradient = curvature = image.new_zeros(())
+        for _, term, own in self._terms(values):
+            more = term.surrogate(image, grid, own)
+            gradient, curvature = gradient + more.gradient, curvature + more.curvature
+        return Surrogate(gradient, curvature)
+
+    def _terms(self, values: Values) -> list[tuple[str, Majorised, Values]]:
+        terms = self.named_children()
+        return [(name, majorised(term), getattr(values, name)) for name, term in terms]
+
+
+def majorised(regularizer: object) -> Majorised:
+    """A regularizer as `SQS` uses it: TV becomes smoothed TV with the same parameters."""
+    if isinstance(regularizer, Majorised):
+        return regularizer
+    if type(regularizer) is TV:
+        return SmoothTV(regularizer.weight, regularizer.strength, None, regularizer.grouped)
+    if isinstance(regularizer, list | tuple):
+        return Sum(*regularizer)
+    raise InputError(
+        f"SQS cannot use {type(regularizer).__name__}, which has no quadratic surrogate. It takes "
+        "TV, SmoothTV, LowRank, NonLocal, or any sum of them. PDHG takes the other regularizers."
+    )
+
+
+def padded(x: Tensor, dim: int, by: int) -> Tensor:
+    """With `by` zeros in front along the negative axis `dim`, or `−by` of them behind."""
+    return nn.functional.pad(x, [0, 0] * (-dim - 1) + [max(by, 0), max(-by, 0)])
