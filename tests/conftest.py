@@ -13,3 +13,22 @@ def samples() -> Path:
     if not folder:
         pytest.skip("CTGRAD_SAMPLE_DATA is not set to the folder of sample scans")
     return Path(folder)
+
+
+@pytest.fixture
+def app(tmp_path, monkeypatch):
+    """Run the command line in this process, in an empty folder. Returns the run's folder."""
+    from ctgrad.app.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("HYDRA_FULL_ERROR", "1")
+
+    def run(*arguments, into="run", figure=False):
+        folder = "hydra.sweep.dir" if "-m" in arguments else "hydra.run.dir"
+        extra = [f"{folder}={tmp_path / into}"] if into else []
+        extra += [] if figure else ["output.figure=false", "output.tensorboard=false"]
+        monkeypatch.setattr("sys.argv", ["ctgrad", *extra, *map(str, arguments)])
+        main()
+        return tmp_path / (into or "")
+
+    return run

@@ -1,20 +1,9 @@
-# Metal artifact reduction. Steps that are null follow from the problem.
+# Metal: the fully splitting primal-dual method of Wang et al.
 defaults:
+  - /shared/pdhg@_here_
   - /shared/metal@metal
   - _self_
   - override /regularizer@_global_.regularizer: aitv
 
 name: fs_pdhg
 class: FSPDHG
-iterations: 500
-tol: 2.0e-4
-lower: 0.0
-upper: null
-balance: 1.0
-precondition: true
-inner_steps: 3
-extrapolate: true
-multiplier_step: null   # ρ
-primal_step: null       # σ₁
-sinogram_step: null     # σ₂
-dual_step: null         # β

@@ -1,19 +1,8 @@
-# Regularised least squares, for any regularizer. Steps that are null follow from the problem.
+# Regularised least squares, for any regularizer.
 defaults:
+  - /shared/pdhg@_here_
   - _self_
   - override /regularizer@_global_.regularizer: tv
 
 name: pdhg
 class: PDHG
-iterations: 500
-tol: 2.0e-4
-lower: 0.0
-upper: null
-balance: 1.0
-precondition: true
-inner_steps: 3
-extrapolate: true
-multiplier_step: null   # ρ
-primal_step: null       # σ₁
-sinogram_step: null     # σ₂
-dual_step: null         # β

@@ -1,5 +1,6 @@
 """The entry point: `ctgrad …`, or `python run.py …` in a checkout."""
 
+import contextlib
 import difflib
 import math
 import os
@@ -7,6 +8,7 @@ import re
 import sys
 import textwrap
 import traceback
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,23 +40,27 @@ _RESOLVERS: dict[str, Any] = {
 
 def main() -> None:
     """Run the command line. A user's mistake ends in a few lines, and no traceback."""
-    verbose = os.environ.get("HYDRA_FULL_ERROR") == "1"
-    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands errors on, and prints nothing
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands its errors on
     for name, resolver in _RESOLVERS.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
-    try:
+    with _brief_errors():
         sys.argv[1:] = arguments.rewrite(sys.argv[1:])
         hydra.main(str(settings.CONFIGS), "config", version_base="1.3")(task)()
+
+
+@contextlib.contextmanager
+def _brief_errors() -> Iterator[None]:
+    """With CTGRAD_TRACEBACK set, every error keeps its traceback."""
+    try:
+        yield
     except KeyboardInterrupt as stop:
         print(f"\ninterrupted: {str(stop) or 'finished work is kept'}", file=sys.stderr)
         sys.exit(128 + getattr(stop, "signal_number", 2))
     except Exception as error:
         message = explain(error)
-        if verbose or message is None:
+        if message is None or os.environ.get("CTGRAD_TRACEBACK"):
             raise
         sys.exit(f"error: {message}")
-    finally:
-        os.environ["HYDRA_FULL_ERROR"] = str(int(verbose))
 
 
 def task(composed: DictConfig) -> float | None:
@@ -62,7 +68,8 @@ def task(composed: DictConfig) -> float | None:
     context = HydraConfig.get()
     path, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
     if context.mode != RunMode.MULTIRUN:
-        _dispatch(settings.plain(composed), path, overrides, {})
+        with _brief_errors():
+            _dispatch(settings.plain(composed), path, overrides, {})
         return None
     labels = {"overrides": arguments.values_of(overrides)}
     try:

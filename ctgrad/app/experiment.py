@@ -41,9 +41,10 @@ def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
             if config["dry_run"]:
                 summary.say([f"{scan}, {method}: {len(points)} solves"])
                 continue
-            tuned, trial = _best(bench, points, repeated, config["metric"])
+            asked = points[0][1]["metric"]
+            tuned, trial = _best(bench, points, repeated, asked)
             entries.append(comparison.Entry(scan, method, tuned, trial.repeats, trial.first))
-            metric = ranking_metric(config["metric"], trial.repeats[0])
+            metric = ranking_metric(asked, trial.repeats[0])
             summary.say([f"{scan}, {method}: {metric} {_mean(trial, metric):.4g} {tuned}".rstrip()])
     if entries:
         settings.save(config, path / "config.yaml")

@@ -30,14 +30,14 @@ def compare(
         if window >= 3:
             ssim.append(structural_similarity(one, truth, data_range=peak, win_size=window))
     error, energy = image - reference, max(np.sum(reference**2), 1e-300)
-    spread = max(np.sum((reference - reference.mean()) ** 2), 1e-300)
+    relative = np.sqrt(np.sum(error**2) / energy)
     found = {
         "psnr": np.mean(psnr),
         "ssim": np.mean(ssim) if ssim else math.nan,
         "rmse": np.sqrt(np.mean(error**2)),
-        "relative_error": np.sqrt(np.sum(error**2) / energy),
-        "nrmsd": np.sqrt(np.sum(error**2) / spread),
-        "nmse": 100 * np.sum(error**2) / energy,
+        "relative_error": relative,
+        "nrmsd": relative,  # its name in the few-view literature
+        "nmse": 100 * relative**2,
         "rse": 1 - np.sum(image * reference) ** 2 / max(np.sum(image**2) * energy, 1e-300),
     }
     if water is not None:

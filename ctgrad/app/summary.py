@@ -33,7 +33,8 @@ def findings(outcome: Outcome) -> list[str]:
     details = outcome.report.details
     if "metal" not in details:
         return []
-    pieces, level = int(details["metal"].max()), details["metal_threshold"].mean().item()
+    pieces = int(details["metal"].max())
+    level = outcome.report.parameters["metal.threshold"].mean().item()
     if not pieces:
         return [f"no metal found above {level:.3g}/mm, so every ray is used"]
     if pieces == 1:

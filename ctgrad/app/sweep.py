@@ -35,6 +35,7 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
         if isinstance(outcome, Exception):
             write_json(folder.path / "error.json", label | {"error": str(outcome)})
             continue
+        folder.claim()
         source, metrics = bench.scan(point)[0], label | outcome.metrics()
         if best is None:
             middle = ["the sweep is on the stack's middle slice"] * (source.slices > 1)

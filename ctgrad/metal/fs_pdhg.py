@@ -2,9 +2,11 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
+from ctgrad.metal import conditions
 from ctgrad.metal.weighted import MetalMasks, MetalWeighted
+from ctgrad.operators.projector import Projector
 from ctgrad.regularizers.tv import AITV
 from ctgrad.solvers.pdhg import PDHG
 
@@ -31,3 +33,7 @@ class FSPDHG(MetalWeighted, PDHG):
         regularizer = AITV() if regularizer is None else regularizer
         super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.metal = MetalMasks() if metal is None else metal
+
+    def conditions(self, y: Tensor, A: Projector, weights: Tensor | None = None) -> dict[str, bool]:
+        """Whether each inequality of the paper's Condition 2 holds for this scan."""
+        return conditions.second(conditions.tuned(self, y, A, weights))

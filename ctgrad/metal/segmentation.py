@@ -9,38 +9,46 @@ from ctgrad.geometry import Grid
 # Metal is at least this many times as attenuating as the bulk of the object. In a body, compact
 # bone reaches about 3 times and titanium about 10.
 _CONTRAST = 4.5
+_STREAKS = 0.2  # of the brightest piece: anything fainter may be one of its streaks
 MOST_PIECES = 16  # smaller pieces beyond these are treated as one
 
 
 class Pieces(NamedTuple):
-    labels: np.ndarray  # 0 outside metal, and from 1 for each piece, largest first
+    found: np.ndarray
     threshold: float  # the value above which a piece is recognised
     bulk: float  # the attenuation of most of the object
+    dazzled: bool  # whether the streaks of a dense piece may hide a lighter one
 
 
 def segment(image: np.ndarray, grid: Grid, threshold: float | None = None) -> Pieces:
-    """Label the metal in `image`.
+    """Find the metal in `image`.
 
-    A given threshold is used as it is. Otherwise each piece is outlined half way between its own
-    peak and the bulk, so that a dense piece does not swell, and its streaks do not count as metal.
+    A piece is what rises above the threshold. It is outlined half way between its own peak and the
+    bulk, so that a dense piece does not swell, and its streaks do not count as metal.
     """
     from scipy import ndimage
 
     bulk, touching = bulk_level(image), np.ones((3,) * grid.ndim, bool)
-    if threshold is not None:
-        found = image > threshold
-    else:
-        threshold, found = _CONTRAST * bulk, np.zeros(image.shape, bool)
-        blobs, _ = ndimage.label((image > (threshold + bulk) / 2) & (bulk > 0), touching)
-        for number, box in enumerate(ndimage.find_objects(blobs), 1):
-            values = np.where(blobs[box] == number, image[box], 0)
-            if values.max() > threshold:
-                found[box] |= _outline(values, bulk, threshold, image.max())
-    labels, count = ndimage.label(found, touching)
+    threshold = float(np.float32(_CONTRAST * bulk)) if threshold is None else threshold
+    bulk, found = min(bulk, 0.8 * threshold), np.zeros(image.shape, bool)
+    clear = max(threshold, _STREAKS * image.max())
+    blobs, _ = ndimage.label((image > (threshold + bulk) / 2) & (threshold > 0), touching)
+    for number, box in enumerate(ndimage.find_objects(blobs), 1):
+        values = np.where(blobs[box] == number, image[box], 0)
+        if values.max() > clear:
+            found[box] |= _outline(values, bulk, clear)
+    return Pieces(found, threshold, bulk, clear > threshold)
+
+
+def label(found: np.ndarray) -> np.ndarray:
+    """0 outside metal, and from 1 for each separate piece, the largest first."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(found, np.ones((3,) * found.ndim, bool))
     rank = np.zeros(count + 1, np.int64)
     by_size = np.argsort(-np.bincount(labels.ravel(), minlength=count + 1)[1:], kind="stable")
     rank[1 + by_size] = np.minimum(np.arange(1, count + 1), MOST_PIECES)
-    return Pieces(rank[labels], float(threshold), bulk)
+    return rank[labels]
 
 
 def bulk_level(image: np.ndarray) -> float:
@@ -58,7 +66,7 @@ def bulk_level(image: np.ndarray) -> float:
     return float(level)
 
 
-def _outline(values: np.ndarray, bulk: float, threshold: float, brightest: float) -> np.ndarray:
+def _outline(values: np.ndarray, bulk: float, threshold: float) -> np.ndarray:
     """The metal in one bright blob, which may hold several pieces, and bone or streaks between."""
     from scipy import ndimage
 
@@ -66,7 +74,7 @@ def _outline(values: np.ndarray, bulk: float, threshold: float, brightest: float
     touching = np.ones((3,) * values.ndim, bool)
     for _ in range(MOST_PIECES):
         peak = np.unravel_index(left.argmax(), left.shape)
-        if left[peak] <= max(threshold, 0.12 * brightest):  # streaks reach a tenth of their source
+        if left[peak] <= threshold:
             break
         regions, _ = ndimage.label(values > (left[peak] + bulk) / 2, touching)
         piece = regions == regions[peak]

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ctgrad.errors import check_choice
-from ctgrad.metal.segmentation import segment
+from ctgrad.metal.interpolation import interpolate
+from ctgrad.metal.segmentation import Pieces, label, segment
 from ctgrad.operators.projector import Projector, check_tensor
 from ctgrad.parameters import readable
 from ctgrad.solvers.start import rough_image
@@ -46,7 +47,7 @@ def find_metal(
     with torch.no_grad():
         image = rough_image(sinogram, A) if image is None else image
         find = torch.compiler.disable(_pieces) if torch.compiler.is_compiling() else _pieces
-        labels, crossed, levels = find(image, A, threshold)
+        labels, crossed, levels = find(sinogram, image, A, threshold)
         peak = sinogram.amax(tuple(range(-A.grid.ndim, 0)), keepdim=True)
         trace = crossed > 0
         return Metal(labels, trace, crossed > 1, trace & (sinogram >= starved * peak), *levels)
@@ -80,7 +81,7 @@ def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
 
 
 def _pieces(
-    image: Tensor, A: Projector, threshold: float | Tensor | None
+    sinogram: Tensor, image: Tensor, A: Projector, threshold: float | Tensor | None
 ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
     """The labels, how many pieces each ray meets, and the threshold and the bulk level."""
     batch = image.shape[: -A.grid.ndim]
@@ -94,12 +95,28 @@ def _pieces(
         if threshold is not None:
             limits = torch.as_tensor(threshold).expand(each).flatten().tolist()
         for item, limit in enumerate(limits):
-            found = segment(images[item].float().cpu().numpy(), A.grid, limit)
-            labels[item] = torch.from_numpy(found.labels)
+            found = _search(sinogram.reshape(crossed.shape)[item], images[item], A, limit)
+            labels[item] = torch.from_numpy(label(found.found))
             levels[:, item] = torch.tensor([found.threshold, found.bulk])
-            for number in range(1, found.labels.max() + 1):
-                crossed[item] += A((labels[item] == number).float()) > 1e-3 * min(A.grid.spacing)
+            for number in range(1, int(labels[item].max()) + 1):
+                crossed[item] += _meets(labels[item] == number, A)
     elif not (image.is_meta or isinstance(image, torch._subclasses.FakeTensor)):
         raise NotImplementedError("metal cannot be segmented inside torch.func; pass weights")
     shaped = labels.reshape(image.shape), crossed.reshape(*batch, *A.sinogram_shape)
     return *shaped, (levels[0].reshape(each), levels[1].reshape(each))
+
+
+def _search(sinogram: Tensor, image: Tensor, A: Projector, threshold: float | None) -> Pieces:
+    """Segment. If very dense pieces were found, take them out of the scan and look again."""
+    first = segment(image.float().cpu().numpy(), A.grid, threshold)
+    if not first.dazzled:
+        return first
+    dense = torch.from_numpy(first.found).to(image.device)
+    rest = rough_image(interpolate(sinogram, _meets(grown(dense, A.grid.ndim), A)), A)
+    rest = torch.where(grown(dense, A.grid.ndim, 2), first.bulk, rest)
+    second = segment(rest.float().cpu().numpy(), A.grid, first.threshold)
+    return first._replace(found=first.found | second.found)
+
+
+def _meets(mask: Tensor, A: Projector) -> Tensor:
+    return A(mask.float()) > 1e-3 * min(A.grid.spacing)

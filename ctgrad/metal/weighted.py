@@ -5,8 +5,8 @@ from typing import Any
 from torch import Tensor
 
 from ctgrad.errors import check_choice
-from ctgrad.metal.trace import MASKS, Metal, find_metal, metal_weights
-from ctgrad.parameters import Tunable, Values
+from ctgrad.metal.trace import MASKS, find_metal, metal_weights
+from ctgrad.parameters import Tunable
 from ctgrad.solvers.base import Solver
 from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
@@ -18,7 +18,7 @@ class MetalMasks(Tunable):
     Args:
         mask: `"full"` discards the rays through two pieces (O_m) and the starved ones (O_t),
             `"overlap"` only the first, `"none"` neither, and `"trace"` all rays through metal.
-        threshold: in 1/mm. By default it follows the scan.
+        threshold: in 1/mm: what rises above it is metal. By default it follows the scan.
         starved: t. A ray through metal is starved at this part of the sinogram's largest value.
     """
 
@@ -33,31 +33,33 @@ class MetalMasks(Tunable):
         self.mask = mask
         self.declare("above 0", threshold=threshold, starved=starved)
 
-    def find(self, problem: Problem, values: Values, image: Tensor) -> Metal:
-        return find_metal(problem.y, problem.A, values.threshold, values.starved, image)
 
-
-class MetalWeighted(Solver):
-    """Mixed in before a solver: unless the caller gives weights, they come from the metal."""
+class MetalSolver(Solver):
+    """Mixed in before a solver that looks for metal, and reports what it found."""
 
     metal: MetalMasks
 
-    def prepare(self, problem: Problem) -> Problem:
-        if problem.weights is None:
-            A, y, _, x0, values = problem
-            rough = rough_image(y, A)
-            found = self.metal.find(problem, values.metal, rough)
-            weights = metal_weights(y, A, found, self.metal.mask)
-            problem = problem._replace(weights=weights, x0=rough if x0 is None else x0)
-            problem = problem.having(found=found)
-        return super().prepare(problem)
+    def find(self, problem: Problem) -> Problem:
+        """With the values `rough`, a first image, and `found`."""
+        rough, masks = rough_image(problem.y, problem.A), problem.values.metal
+        found = find_metal(problem.y, problem.A, masks.threshold, masks.starved, rough)
+        masks = masks.fill(threshold=found.threshold)
+        return problem.having(rough=rough, found=found, metal=masks)
 
     def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
         found = problem.values.entries.get("found")
-        return {} if found is None else describe(found) | {"weights": problem.weights}
+        if found is None:
+            return {}
+        masks = {"trace": found.trace, "overlap": found.overlap, "starved": found.starved}
+        return {"metal": found.labels, "weights": problem.weights} | masks
 
 
-def describe(found: Metal) -> dict[str, Tensor]:
-    """The masks as `Report.details`."""
-    masks = {"trace": found.trace, "overlap": found.overlap, "starved": found.starved}
-    return {"metal": found.labels, "metal_threshold": found.threshold.flatten()} | masks
+class MetalWeighted(MetalSolver):
+    """Unless the caller gives weights, they come from the metal."""
+
+    def prepare(self, problem: Problem) -> Problem:
+        if problem.weights is None:
+            A, y, _, x0, values = problem = self.find(problem)
+            weights = metal_weights(y, A, values.found, self.metal.mask)
+            problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
+        return super().prepare(problem)

@@ -1,0 +1,13 @@
+# Metal, with its hardening estimated from the scan.
+defaults:
+  - /shared/pdhg@_here_
+  - _self_
+  - override /regularizer@_global_.regularizer: aitv
+
+name: poly_mar
+class: PolyMAR
+iterations: 300
+distrust: 1.0   # raise it if streaks remain, lower it if detail beside the metal is lost
+metal:
+  class: MetalMasks
+  threshold: null   # in 1/mm; by default it follows the scan

@@ -1,0 +1,40 @@
+"""For the methods that discard every ray through metal, and put the metal back at the end."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctgrad.geometry.checks import count
+from ctgrad.metal.interpolation import interpolate
+from ctgrad.metal.trace import grown
+from ctgrad.metal.weighted import MetalMasks, MetalSolver
+from ctgrad.solvers.problem import Problem
+from ctgrad.solvers.start import rough_image
+
+
+class Discarding(MetalSolver):
+    """Mixed in before a solver. It starts from linear interpolation, and its weights are binary."""
+
+    def configure(self, metal: MetalMasks | None, margin: int) -> None:
+        self.metal = MetalMasks("trace") if metal is None else metal
+        self.margin = count("margin", margin, least=0)
+
+    def prepare(self, problem: Problem) -> Problem:
+        return super().prepare(self.discard(problem))
+
+    def discard(self, problem: Problem) -> Problem:
+        A, y, weights, x0, _ = problem = self.find(problem)
+        missing = grown(problem.values.found.trace, 1, self.margin)
+        missing = missing if weights is None else missing | (weights == 0)
+        weights = ~missing * (y.new_ones(()) if weights is None else weights)
+        x0 = rough_image(interpolate(y, missing), A) if x0 is None else x0
+        return problem._replace(weights=weights, x0=x0).having(missing=missing)
+
+    def result(self, state: Any, problem: Problem) -> Tensor:
+        """With the rough image in the metal and at its edge, whose pixels it fills in part."""
+        values = problem.values
+        metal = values.found.labels > 0
+        edge = grown(metal, problem.grid.ndim)
+        image = torch.where(edge, torch.maximum(values.rough, state.image), state.image)
+        return torch.where(metal, values.rough, image)
