@@ -20,7 +20,7 @@ class TFV(Regularizer):
         isotropic: penalise the Euclidean norm of the differences at each pixel.
     """
 
-    gain = 1.0
+    gain = 0.8
 
     def __init__(
         self,

@@ -13,7 +13,7 @@ from ctgrad.prox.projections import magnitude, project_l2
 from ctgrad.regularizers.base import Regularizer, total
 
 # ω's step over the image's, and q's over p's. Slopes are small beside the image's values.
-_SLOPE_RATE, _BEND_RATE = 0.03, 20.0
+_SLOPE_RATE, _BEND_RATE = 0.125, 5.0
 
 
 class Variables(NamedTuple):
@@ -31,7 +31,7 @@ class TGV(Regularizer):
         ratio: the cost of a bend over that of an edge. The larger it is, the nearer this is to TV.
     """
 
-    gain = 2.0
+    gain = 1.3
 
     def __init__(
         self, weight: Value | None = None, strength: Value = 1.0, ratio: Value = 2.0

@@ -20,8 +20,6 @@ class Wavelet(Regularizer):
             pixel along the diagonal. With 1, the blocks of the basis show in the image.
     """
 
-    gain = 2.0
-
     def __init__(
         self,
         wavelet: str = "haar",
