@@ -7,7 +7,7 @@ layout: null       # the stored order of the axes, such as bins_views
 shape: null        # of raw binary
 dtype: null
 offset: 0
-flats: null        # a path, or the key of an array
+flats: null        # a path, the key of an array, or none
 darks: null
 rows: null         # one detector row, or first:stop
 rows_are: auto     # slices, volume or energies
@@ -16,7 +16,7 @@ binning: 1
 values: auto       # line_integrals, counts or transmission
 air: auto          # a number, flats, edges or none
 dead_pixels: auto
-stripes: auto
-scale: 1.0
+stripes: auto      # true, false or an odd width
+scale: 1.0         # a factor on the line integrals
 water: null        # its attenuation in 1/mm, for a scale in HU
 reference: null    # an image to measure the result against

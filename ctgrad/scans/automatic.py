@@ -77,6 +77,8 @@ def _values(
             f"warning: {span}, too large for line integrals, so the image is in an arbitrary "
             "unit unless data.scale is set. If they are counts, set data.values=counts"
         )
+    if guess == "line_integrals" and settings.scale > 0 and -sample.mean() > 0.5 * sample.std():
+        notes.append(f"warning: {span}. If they are log(I/I₀), set data.scale=-1")
     if guess != "line_integrals" and air is None:
         notes.append(f"{span} and are highest in air, so they are taken as {guess}")
     return guess

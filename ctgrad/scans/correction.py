@@ -41,7 +41,6 @@ def correct(
         floored = signal <= 0 if dark is None else ~(signal >= floor)
         data = np.log(air) - np.log(np.where(floored, floor, signal))
         bad |= blind
-    data = data * np.float32(settings.scale)
     if settings.dead_pixels and not bad.all(1).any():
         defects.fill(data, bad)
         dead = defects.find_dead(data) | defects.find_stuck(readings)
@@ -50,7 +49,7 @@ def correct(
         tally["filled"] += int(bad.sum())
         floored, bad = floored & ~bad, np.zeros_like(bad)
     tally["floored"] += int(floored.sum())
-    return data, bad
+    return data * np.float32(settings.scale), bad
 
 
 def _air(

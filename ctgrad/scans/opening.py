@@ -65,8 +65,6 @@ def open_scan(
         if name in contents.missing and mended is None:
             raise InputError(f"{contents.missing[name]} Or give {setting}.")
     stated = dict(contents.stated)
-    if kinds is not None and len(stated.get("angles", ())) == len(kinds):
-        stated["angles"] = stated["angles"][kinds == 0]
     if views is not None:
         _check_views(projections, count("the number of angles", views))
     if "angles" in stated and len(stated["angles"]) != projections.shape[0]:
@@ -94,7 +92,7 @@ def open_scan(
             frames = Frames(data, axes, np.flatnonzero(kinds == kind))
         if frames is not None:
             same = frames.stored.path == data.path
-            source = (same and frames.stored.name) or frames.stored
+            source = (same and frames.stored.name) or str(frames.stored)
             notes.append(f"{frames.shape[0]} {name} from {source}")
         elif given is None:
             notes += _overlooked(name, path)

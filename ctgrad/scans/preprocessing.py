@@ -20,7 +20,7 @@ class Preprocessing:
         stripes: remove stripes, which become rings: true, false, or the odd width in bins of the
             filter. `auto`: if they show all over the detector, and never in line integrals.
         binning: average this many bins, and as many rows of a 3D beam, into one.
-        scale: a factor on the line integrals, for those stored in another unit.
+        scale: a factor on the line integrals, for those stored in another unit or sign.
         bin_rows: whether `binning` merges rows too. Turn it off where rows are energy bins.
     """
 
@@ -51,6 +51,7 @@ class Preprocessing:
                 f"data.stripes must be auto, true, false or an odd width from 3; got {width!r}"
             )
         count("data.binning", self.binning)
-        number("data.scale", self.scale, positive=True)
+        if not number("data.scale", self.scale):
+            raise InputError("data.scale must not be 0")
         if not isinstance(self.bin_rows, bool):
             raise InputError(f"data.bin_rows must be true or false; got {self.bin_rows!r}")

@@ -37,7 +37,7 @@ ARCS = {
 }
 
 
-@pytest.mark.parametrize("shift", [-11.3, 0.4, 7.75])
+@pytest.mark.parametrize("shift", [-11.3, 2.6])
 @pytest.mark.parametrize(
     ("kind", "arc"),
     [

@@ -149,11 +149,15 @@ def nxtomo(path):
         detector + "image_key": keys,
         detector + "x_pixel_size": 6.5,
         "entry0/data/data": h5py.SoftLink(f"/{detector}data"),
+        "entry0/data/image_key": h5py.SoftLink(f"/{detector}image_key"),
+        "entry0/data/rotation_angle": h5py.SoftLink("/entry0/sample/rotation_angle"),
+        "entry0/data/flatfield": np.ones((ROWS, BINS)),
         "entry0/sample/rotation_angle": angles,
         "entry0/sample/temperature": h5py.ExternalLink("gone.h5", "t"),
     }
     units = {detector + "x_pixel_size": "µm", "entry0/sample/rotation_angle": np.bytes_("degree")}
-    write_hdf5(path, arrays, units)
+    with h5py.File(write_hdf5(path, arrays, units), "a") as file:
+        file.create_dataset("entry0/data/never_written", (), "f4")
 
 
 WITH_FIELDS = {

@@ -65,6 +65,13 @@ def test_counts_called_line_integrals_get_a_warning(process):
     assert "look like counts" in warnings_in(process(COUNTS, values="line_integrals")[1].notes)
 
 
+def test_logarithms_of_the_other_sign_get_a_warning(process):
+    assert "data.scale=-1" in warnings_in(process(-TRUTH)[1].notes)
+    result, loaded = process(-TRUTH, scale=-1)
+    assert error(result) < 1e-6
+    assert not warnings_in(loaded.notes)
+
+
 def test_intensities_in_an_unknown_scale_need_a_word(process):
     with pytest.raises(InputError, match=r"Set data\.values"):
         process(COUNTS / 1e4)

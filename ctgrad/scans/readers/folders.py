@@ -43,7 +43,7 @@ def read_pictures(folder: Path, key: str | None) -> Contents:
     chosen = [file for file in files if key and (fnmatch(file.name, key) or file.name == key)]
     for name, pattern in _FIELDS.items():
         found = [file for file in files if pattern.search(file.stem) and file not in chosen]
-        if found and (chosen or 2 * len(found) < len(files)):  # else they are the scan itself
+        if found and (chosen or 2 * len(found) <= len(files)):  # else they are the scan itself
             fields[name] = stack(folder, found).data
             files = [file for file in files if file not in found]
     series = defaultdict(list)

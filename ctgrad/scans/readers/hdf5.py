@@ -88,6 +88,9 @@ def _add_frames(contents: Contents, tree: Tree, detector: str) -> None:
     contents.frames = marks.exact().ravel()
     if not (contents.frames == 0).any():
         raise InputError(f"{marks} marks no frame as a projection: pick another scan")
+    # The detector may list the fields of its own calibration too.
+    contents.flats = None if (contents.frames == 1).any() else contents.flats
+    contents.darks = None if (contents.frames == 2).any() else contents.darks
     if unused := int((~np.isin(contents.frames, (0, 1, 2))).sum()):
         contents.notes.append(f"{unused} frames are marked invalid or for alignment, and left out")
 

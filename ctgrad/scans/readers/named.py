@@ -3,10 +3,12 @@
 import math
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
+from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
 from ctgrad.scans.stored import Contents, Stored, choose, field_of, role
 from ctgrad.scans.units import angle_unit, to_radians
@@ -48,22 +50,23 @@ def gather(
             unit = angle_unit(match[1]) if unit_of(other) == "auto" else unit_of(other)
             angles[other] = (stored(other).exact().ravel(), unit, other)
         elif size == 1 or (listed and size in shapes[name]):
-            unused.append(word if listed else f"{word}={stored(other).exact().item():g}")
+            with suppress(InputError):  # what is not used may as well be unreadable
+                unused.append(word if listed else f"{word}={stored(other).exact().item():g}")
     for kind, names in fields.items():
         if len(names) > 1:
             contents.missing[kind] = f"{path} has several {kind}: {', '.join(names)}. Keep one."
         elif names:
             setattr(contents, kind, stored(names[0]))
-    if angles:
-        first, *others = (to_radians(*each)[0] for each in angles.values())
-        if all(len(a) == len(first) and np.allclose(a, first, atol=1e-4) for a in others):
-            contents.angles = next(iter(angles.values()))
-        else:
-            contents.missing["angles"] = (
-                f"{path} has several angles: {', '.join(angles)}. Keep one."
-            )
+    if len(angles) > 1 and not _agree([to_radians(*each)[0] for each in angles.values()]):
+        contents.missing["angles"] = f"{path} has several angles: {', '.join(angles)}. Keep one."
+    elif angles:
+        contents.angles = next(iter(angles.values()))
     contents.unused = unused
     return contents
+
+
+def _agree(lists: list[np.ndarray]) -> bool:
+    return all(len(a) == len(lists[0]) and np.allclose(a, lists[0], atol=1e-4) for a in lists)
 
 
 def group(name: str) -> str:

@@ -42,8 +42,9 @@ def read_tiff(path: Path, key: str | None) -> Contents:
         pages: list[Any] = [page.aspage() for page in file.pages]
         _check_complete(path, file, pages)
         series, first = file.series[0], pages[0]
-        dtype, notes = np.dtype(first.dtype).newbyteorder(file.byteorder), []
+        dtype = np.dtype(first.dtype).newbyteorder(file.byteorder)
         if first.samplesperpixel > 1:
+            notes: list[str] = []
             check_memory(str(path), series.shape, 8 + dtype.itemsize)
             values = series.asarray()
             if not file.is_shaped or (dtype == np.uint8 and series.axes == "YXS"):
