@@ -1,7 +1,7 @@
 # A key that is null takes what the data states, or else the beam's default.
 angles: null        # a count, or a list in radians
-angles_file: null   # text or .npy
-angles_unit: auto   # of that file: deg or rad
+angles_file: null   # text, or any file of one array
+angles_unit: auto   # of the angles in that file or in the scan: deg or rad
 start_deg: null
 arc_deg: null       # spreads the views evenly; negative turns the other way
 bins: null

@@ -102,7 +102,7 @@ def filled_geometry(keys: Config, merged: Config) -> Config:
     if merged.get("center") is None and "center" in keys:
         used["center"] = (merged["bins"] - 1) / 2
     angles = merged["angles"]
-    if angles is not None and keys["angles_file"] is None and keys["angles"] is None:
+    if angles is not None and keys["angles_file"] is None and not isinstance(keys["angles"], list):
         turn = 180.0 if merged["kind"] == "parallel" else 360.0
         arc = turn if used["arc_deg"] is None else used["arc_deg"]
         if np.array_equal(angles, _even(len(angles), merged.get("start_deg", 0.0), arc)):

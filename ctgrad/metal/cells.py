@@ -16,7 +16,7 @@ from ctgrad.metal.trace import Metal, grown
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import readable
 
-P = dict(metal=8, tissue=3, least=100, fringe=1)
+P = dict(metal=8, tissue=1, least=100, fringe=0)
 CELLS = 1024  # at most. Cell 0 holds the rays that are not used.
 
 
@@ -32,30 +32,33 @@ class Cells(NamedTuple):
 
 
 @torch.no_grad()
-def sort_rays(rough: Tensor, tissue: Tensor, found: Metal, A: Projector) -> Cells:
+def sort_rays(rough: Tensor, tissue: Tensor, usable: Tensor, found: Metal, A: Projector) -> Cells:
     """`tissue` is an estimate of the sinogram without the metal."""
     items = [
-        _sort(*each, A) for each in zip(rough, tissue, found.labels, found.bulk, strict=True)
+        _sort(*each, A) for each in zip(rough, tissue, usable, found.labels, found.bulk, strict=True)
     ]
     rays, *others = zip(*items, strict=True)
     padded = [pad_sequence(list(field), batch_first=True) for field in others]
     return Cells(pad_sequence(list(rays), True, tissue[0].numel()), *padded)
 
 
-def _sort(rough: Tensor, tissue: Tensor, labels: Tensor, bulk: Tensor, A: Projector) -> Cells:
+def _sort(rough: Tensor, tissue: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projector) -> Cells:
     cover, owner = torch.zeros_like(rough), torch.zeros_like(labels, dtype=torch.long)
     if not (readable(rough) and labels.any()):
         none = owner.new_zeros(1)
         return Cells(none + tissue.numel(), none, rough.new_zeros(1, 2), none, cover, owner)
     host, lengths, halos = labels.cpu().numpy(), [], []
+    moments = 0
     for piece in range(1, host.max() + 1):
         shape = outline(rough, host, piece, bulk.item(), A)
         filled = torch.from_numpy(shape.cover).to(cover)
         cover[shape.box] += filled
         owner[shape.box] = torch.where(filled > 0, piece, owner[shape.box])
-        lengths.append(shape.lengths.flatten())
+        lengths.append(shape.lengths[0].flatten())
+        moments = moments + shape.lengths[1:].flatten(1)
         halos.append(A(grown(labels == piece, A.grid.ndim, P["fringe"]).to(rough)).flatten())
     rays = (sum(halos) + sum(lengths) > 1e-3 * min(A.grid.spacing)).nonzero()[:, 0]
+    rays = rays[usable.flatten()[rays]]
     metal, halo = (torch.stack([each[rays] for each in part]) for part in (lengths, halos))
     meets = metal > 1e-3 * min(A.grid.spacing)
     first = metal.gather(0, meets.long().argmax(0, keepdim=True))[0]
@@ -65,7 +68,7 @@ def _sort(rough: Tensor, tissue: Tensor, labels: Tensor, bulk: Tensor, A: Projec
     kinds = torch.where(meets.any(0), kinds, -1 - halo.argmax(0))
     depth = torch.where(meets.any(0), metal.sum(0), halo.sum(0))
     cell = _split(*(each.cpu().numpy() for each in (kinds, depth, tissue.flatten()[rays])))
-    both = torch.stack([first, metal.sum(0) - first], -1)
+    both = torch.stack([first, metal.sum(0) - first, *moments[:, rays]], -1)
     return Cells(rays, torch.from_numpy(cell).to(rays), both, alone, cover.clamp(max=1), owner)
 
 

@@ -15,7 +15,7 @@ from ctgrad.metal.cells import CELLS, Cells
 from ctgrad.metal.segmentation import MOST_PIECES
 from ctgrad.solvers.statistics import ratio
 
-_RIDGE = 1e-4  # a variable that varies by less than 1% of its scale in a cell gets no slope
+_FLAT = 1e-3  # variables are scaled to about 1, and one that varies by less in a cell gets no slope
 
 
 class Fit(NamedTuple):
@@ -24,7 +24,6 @@ class Fit(NamedTuple):
     residual: Tensor
     slope: Tensor
     variance: Tensor
-    bias: Tensor
 
 
 def pick(sinogram: Tensor, cells: Cells) -> Tensor:
@@ -39,26 +38,41 @@ def put(sinogram: Tensor, cells: Cells, values: Tensor) -> Tensor:
     return padded.scatter(1, cells.rays, values)[:, :-1].reshape(sinogram.shape)
 
 
-def fit(measured: Tensor, tissue: Tensor, others: Tensor, cells: Cells) -> Fit:
-    """Least squares in each cell, for `measured − tissue` against `tissue` and `others`.
+def orthonormal(variables: Tensor, cells: Cells) -> Tensor:
+    """Gram-Schmidt within each cell, for a constant and `variables` along a last axis."""
+    used = (cells.cell > 0).to(variables.dtype)
+    count = _in_cell(used, cells).clamp_min(1)
+    basis = (used * count.rsqrt())[..., None]
+    for variable in variables.unbind(-1):
+        rest = unexplained(variable * used, basis, cells)
+        rest = rest * (_in_cell(rest.square(), cells) + _FLAT**2 * count).rsqrt()
+        basis = torch.cat([basis, rest[..., None]], -1)
+    return basis
 
-    All are scaled to about 1, and `others` has its variables along a last axis.
-    """
-    columns = torch.cat([tissue[..., None], others, (measured - tissue)[..., None]], -1)
-    index, count = cells.cell, sums(torch.ones_like(tissue)[..., None], cells.cell, CELLS)
-    count = count.clamp_min(1)
-    columns = columns - spread(sums(columns, index, CELLS) / count, index)
-    variables, excess, size = columns[..., :-1], columns[..., -1], columns.shape[-1] - 1
-    products = (variables[..., None] * columns[..., None, :]).flatten(2)
-    moments = (sums(products, index, CELLS) / count).unflatten(2, (size, size + 1))
-    ridge = _RIDGE * torch.eye(size, dtype=tissue.dtype, device=tissue.device)
-    slopes = torch.linalg.solve_ex(moments[..., :-1] + ridge, moments[..., -1:]).result[..., 0]
-    slopes = spread(slopes, index)
-    residual = excess - (variables * slopes).sum(-1)
-    variance = spread(sums(residual.square()[..., None], index, CELLS) / count, index)[..., 0]
-    pairs = residual * (residual.roll(1, 1) + residual.roll(-1, 1)) / 2
-    bias = spread(sums(pairs[..., None], index, CELLS) / count, index)[..., 0].clamp_min(0)
-    return Fit(residual, (1 + slopes[..., 0]).clamp(0, 1.5) * (index > 0), variance, bias)
+
+def unexplained(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
+    """What least squares in each cell leaves of `values`."""
+    coefficients = sums(basis * values[..., None], cells.cell, CELLS)
+    return values - (basis * spread(coefficients, cells.cell)).sum(-1)
+
+
+def fit(measured: Tensor, tissue: Tensor, basis: Tensor, cells: Cells) -> Fit:
+    """Least squares in each cell, against `tissue` and the `basis` that `measured` is free of."""
+    tissue = unexplained(tissue, basis, cells)
+    slope = cell_mean(measured * tissue, basis, cells)
+    slope = slope / (cell_mean(tissue.square(), basis, cells) + _FLAT**2)
+    residual = measured - slope * tissue
+    return Fit(residual, slope.clamp(0, 1.5), cell_mean(residual.square(), basis, cells))
+
+
+def cell_mean(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
+    """For each ray, the mean over its cell; 0 for those that are not used."""
+    return _in_cell(values, cells) * basis[..., 0].square()
+
+
+def _in_cell(values: Tensor, cells: Cells) -> Tensor:
+    """For each ray, the sum over its cell."""
+    return spread(sums(values[..., None], cells.cell, CELLS), cells.cell)[..., 0]
 
 
 def metal_image(excess: Tensor, cells: Cells) -> Tensor:
@@ -71,7 +85,7 @@ def metal_image(excess: Tensor, cells: Cells) -> Tensor:
     m2, m3, m4, first, second = sums(terms, cells.alone, MOST_PIECES + 1).unbind(-1)
     secant = ratio(first, m2).clamp_min(0)
     tangent = ratio(first * m4 - second * m3, m2 * m4 * 1.001 - m3**2).clamp(secant, 2 * secant)
-    return cells.cover * tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
+    return tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
 
 
 def sums(values: Tensor, index: Tensor, groups: int) -> Tensor:

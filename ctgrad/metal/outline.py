@@ -4,6 +4,8 @@ A pixel grid cannot hold the sharp edge of something 30 times as dense as its su
 what it misses rings into the tissue. So each piece is outlined on a small, finer grid of its own.
 """
 
+import math
+from itertools import chain, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
@@ -14,13 +16,14 @@ from ctgrad.geometry import Grid, VectorBeam
 from ctgrad.operators.projector import Projector
 
 _FINER = {2: 4, 3: 2}
+P = dict(degree=0)
 _BORDER = 4  # pixels around a piece
 
 
 class Outline(NamedTuple):
     box: tuple[slice, ...]
     cover: np.ndarray  # how much of each pixel of the box is metal
-    lengths: Tensor  # in mm, for every ray
+    lengths: Tensor  # sinograms: of the piece in mm, then of the piece times x, y, x², xy, …
 
 
 def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Projector) -> Outline:
@@ -39,8 +42,17 @@ def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Proje
     inside = ndimage.zoom(values, **zoom) > ndimage.zoom(level, order=1, **zoom)
     inside &= ndimage.zoom(reach, order=0, **zoom)
     blocks = inside.reshape([n for size in own.shape for n in (size, factor)])
-    lengths = _projector(box, inside.shape, factor, A)(torch.from_numpy(inside).to(image))
+    lengths = _projector(box, inside.shape, factor, A)(_moments(inside).to(image))
     return Outline(box, blocks.mean(tuple(range(1, 2 * ndim, 2))), lengths)
+
+
+def _moments(inside: np.ndarray) -> Tensor:
+    """The piece times each monomial, in coordinates that reach about ±1 across it."""
+    points = np.argwhere(inside if inside.any() else ~inside)
+    axes = np.indices(inside.shape, sparse=True)
+    axes = [(x - p.mean()) / (2 * p.std() + 1) for x, p in zip(axes, points.T, strict=True)]
+    terms = (combinations_with_replacement(axes, degree) for degree in range(P["degree"] + 1))
+    return torch.from_numpy(np.stack([inside * math.prod(each) for each in chain(*terms)]) * 1.0)
 
 
 def _projector(box: tuple[slice, ...], shape: tuple[int, ...], factor: int, A: Projector) -> Projector:

@@ -1,33 +1,41 @@
-"""Metal artifact reduction that models the hardening in metal, and estimates it from the scan."""
+"""Metal artifact reduction that models the hardening, and estimates it from the scan."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from ctgrad.metal import hardening
+from ctgrad.metal import bone, hardening
 from ctgrad.metal.cells import sort_rays
 from ctgrad.metal.hardening import pick, put
-from ctgrad.metal.interpolation import classify, interpolate, interpolate_normalised, tissue_level
+from ctgrad.metal.interpolation import classify, interpolate, interpolate_normalised, smoothed
 from ctgrad.metal.trace import grown, metal_weights
 from ctgrad.metal.weighted import MetalMasks, MetalSolver
 from ctgrad.parameters import Value
 from ctgrad.regularizers.tv import TV
-from ctgrad.solvers import statistics
-from ctgrad.solvers.pdhg import PDHG, State
+from ctgrad.solvers import pdhg, statistics
 from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
 
-P = dict(free=1.0, bone=1.0, passes=1, relax=1.0, grow=0, white=0.0, sys=1.0)
+P = dict(bone=1.0, passes=1, flat=0)
 
 
-class PolyMAR(MetalSolver, PDHG):
+class State(NamedTuple):
+    main: pdhg.State  # of the tissue
+    bone: Tensor  # how much bone hardens the beam
+
+    @property
+    def image(self) -> Tensor:
+        return self.main.image
+
+
+class PolyMAR(MetalSolver, pdhg.PDHG):
     """`PDHG` for the tissue alone, with the rays through metal corrected and weighted afresh in
     each iteration by a fit of their hardening. The metal is added at the end.
 
     Args:
         metal: how the metal is found. No ray is discarded, whatever its `mask`.
-        distrust: multiplies the variance that the fit leaves, since that error is not random.
+        distrust: multiplies the variance that the fit leaves, in the weight of a ray through metal.
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
         options: the keyword arguments of `PDHG`.
     """
@@ -40,7 +48,7 @@ class PolyMAR(MetalSolver, PDHG):
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
-        distrust: Value = 1.0,
+        distrust: Value = 0.2,
         **options: Any,
     ) -> None:
         regularizer = TV() if regularizer is None else regularizer
@@ -49,55 +57,64 @@ class PolyMAR(MetalSolver, PDHG):
         self.declare("above 0", distrust=distrust)
 
     def prepare(self, problem: Problem) -> Problem:
+        """The start is one pass of NMAR, whose sinogram also sets the weights and the noise."""
         A, y, weights, x0, values = problem = self.find(problem)
         found, missing = values.found, grown(values.found.trace, 1, 2)
-        region = grown(found.labels > 0, A.grid.ndim)
-        tissue = interpolate(y, missing)
-        image = rough_image(tissue, A)
+        missing = missing if weights is None else missing | (weights == 0)
+        image = rough_image(interpolate(y, missing), A)
         for _ in range(P["passes"]):
-            tissue = interpolate_normalised(y, missing, A(classify(image, region, found.bulk, 0.25, A)), A)
+            prior = classify(image, grown(found.labels > 0, A.grid.ndim), found.bulk, 0.25, A)
+            tissue = interpolate_normalised(y, missing, A(prior), A)
             image = rough_image(tissue, A)
         weights = metal_weights(tissue, A, found, "none") if weights is None else weights
-        cells, level = sort_rays(values.rough, tissue, found, A), statistics.level(tissue, A)
-        bone = A((image - 1.2 * tissue_level(image, found.bulk, A)).clamp_min(0))
-        others = [pick(bone / level, cells)[..., None] * P["bone"], cells.lengths / (10 * min(A.grid.spacing))]
-        start = problem._replace(y=tissue, weights=weights * ~missing, x0=image if x0 is None else x0)
-        problem = super().prepare(start)._replace(y=y, weights=weights.expand_as(y))
-        if values.lower is not None:
-            problem = problem.having(floor=torch.where(region & (P["free"]>0), -torch.inf, 0.0).to(y))
-        free = grown(cells.cover > 0, A.grid.ndim, P["grow"])
-        for axis in range(-A.grid.ndim, 0):
-            free = free | free.roll(-1, axis)
-        problem = problem.having(relax=torch.where(free, P["relax"], 1.0).to(y))
-        return problem.having(cells=cells, level=level, others=torch.cat(others, -1))
+        weights, level = weights.expand_as(y), statistics.level(tissue, A)
+        clear = problem._replace(y=tissue, weights=weights * ~missing, x0=image if x0 is None else x0)
+        problem = super().prepare(clear)._replace(y=y, weights=weights)
 
-    def tune(self, problem: Problem) -> Problem:
-        problem = super().tune(problem)
-        prior = problem.values.regularizer
-        return problem.having(regularizer=prior.replace(scaled_weight=prior.scaled_weight * problem.values.relax))
+        skeleton = bone.bone_model(image, tissue, found.bulk, ~missing, A)
+        cells = sort_rays(values.rough, tissue, weights != 0, found, A)
+        shape = cells.lengths / (10 * min(A.grid.spacing))
+        basis = hardening.orthonormal(torch.cat([shape, pick(skeleton.path, cells)[..., None]], -1), cells)
+        measured = hardening.unexplained(pick(y / level, cells), basis, cells)
+        trust = hardening.cell_mean(pick(weights, cells), basis, cells)
+        return problem.having(
+            skeleton=skeleton, cells=cells, level=level, basis=basis, measured=measured, trust=trust
+        )
 
-    def step(self, state: State, problem: Problem) -> State:
-        return super().step(state, self._linearised(state, problem))
+    def init(self, problem: Problem) -> Any:
+        return State(super().init(problem), torch.zeros_like(problem.values.level))
 
-    def objective(self, state: State, problem: Problem) -> Tensor:
-        return super().objective(state, self._linearised(state, problem))
+    def step(self, state: Any, problem: Problem) -> Any:
+        linear = self._linearised(state, problem)
+        main = super().step(state.main, linear)
+        excess = linear.y - main.sinogram + main.gap
+        return State(main, P["bone"] * bone.refined(state.bone, excess, problem.values.skeleton, problem.A))
 
-    def result(self, state: State, problem: Problem) -> Tensor:
+    def objective(self, state: Any, problem: Problem) -> Tensor:
+        return super().objective(state.main, self._linearised(state, problem))
+
+    def result(self, state: Any, problem: Problem) -> Tensor:
+        """The projector interpolates between pixels, so their means are a little smoother."""
         cells = problem.values.cells
-        excess = pick(problem.y - state.sinogram + state.gap, cells)
-        return (state.image + hardening.metal_image(excess, cells)).clamp_min(0)
+        excess = pick(problem.y - state.main.sinogram + state.main.gap, cells)
+        tissue = torch.lerp(state.image, smoothed(state.image, problem.grid.ndim), 0.5)
+        return torch.lerp(tissue, hardening.metal_image(excess, cells) + tissue, cells.cover)
+
+    def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
+        linear = self._linearised(state, problem)
+        return super().details(state, linear) | {"bone_hardening": state.bone.flatten()}
 
     def _linearised(self, state: State, problem: Problem) -> Problem:
-        """The problem with what each ray through metal says about the tissue, and its weight."""
+        """The problem with what each ray says about the tissue, and how much that counts."""
         A, y, weights, _, values = problem
         cells, level = values.cells, values.level.flatten(1)
-        tissue = (pick(state.sinogram, cells) - pick(state.gap, cells)) / level
-        fit = hardening.fit(pick(y, cells) / level, tissue, values.others, cells)
+        tissue = (pick(state.main.sinogram, cells) - pick(state.main.gap, cells)) / level
+        fit = hardening.fit(values.measured, tissue, values.basis, cells)
         seen = level * (tissue + fit.residual * fit.slope / (fit.slope.square() + 0.01))
         noise = values.statistics.pull.square() / (values.typical_weight * statistics.curvature(A))
-        own = pick(weights, cells)
-        doubt = (P["white"] * fit.variance + values.distrust.flatten(1) * (fit.bias if P["white"] else fit.variance)) * level.square() / noise.flatten(1)
-        own = own * fit.slope * (fit.slope.square() + doubt * own.square() + 1e-6).rsqrt()
-        keep = 1 / (1 + values.sinogram_step.flatten(1) * own.square())
-        problem = problem._replace(y=put(y, cells, seen), weights=put(weights, cells, own))
-        return problem.having(keep=put(values.keep, cells, keep), lower=values.lower + values.floor)
+        doubt = values.distrust.flatten(1) * fit.variance * level.square() / noise.flatten(1)
+        own = values.trust * fit.slope
+        own = own * (fit.slope.square() + doubt * values.trust.square() + 1e-6).rsqrt()
+        keep = put(values.keep, cells, 1 / (1 + values.sinogram_step.flatten(1) * own.square()))
+        y = put(torch.addcmul(y, state.bone, values.skeleton.pattern), cells, seen)
+        return problem._replace(y=y, weights=put(weights, cells, own)).having(keep=keep)
