@@ -20,3 +20,5 @@ stripes: auto      # true, false or an odd width
 scale: 1.0         # a factor on the line integrals
 water: null        # its attenuation in 1/mm, for a scale in HU
 reference: null    # an image to measure the result against
+edges: null        # keV, of the energy bins if rows_are is energies
+basis: null        # materials to decompose those bins into: [water, iodine]

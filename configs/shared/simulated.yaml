@@ -6,3 +6,6 @@ precorrect: true   # undo the hardening that water would cause
 oversample: null   # how much finer the scanned grid is; at 1 the reconstructing matrix makes the scan
 implants: null     # replaces the phantom's own: [{material: steel, center: [x, y], radii: [6, 3]}]
 view_step: 1
+edges: null        # keV: count photons in the energy bins between these
+basis: null        # materials to decompose those bins into: [water, iodine]
+match_scale: false # scale the reference so that a typical ray's line integral is the measured one

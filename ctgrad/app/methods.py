@@ -12,6 +12,7 @@ from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
 from ctgrad.errors import InputError
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable
+from ctgrad.scans import read_image
 from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.fbp import fbp
 
@@ -90,6 +91,9 @@ def _class(name: Any, key: str) -> type:
 def _build(node: Any, key: str) -> Any:
     if isinstance(node, list):
         return [_build(each, f"{key}.{n}") for n, each in enumerate(node)]
+    if isinstance(node, str) and key.endswith((".guide", ".support")):  # the path of an image
+        image = torch.from_numpy(read_image(node).values)
+        return image if key.endswith(".guide") else (image > 0).float()
     if not isinstance(node, dict) or "class" not in node:
         return node
     made = _class(node["class"], key)

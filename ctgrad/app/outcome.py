@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,7 @@ from ctgrad.app.settings import Config
 from ctgrad.app.sources import Data, Source
 from ctgrad.geometry.checks import number
 from ctgrad.operators.projector import Projector
+from ctgrad.parameters import map_tensors
 from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.loop import Progress
 
@@ -64,8 +65,11 @@ def solve(
     """One outcome for each problem. Energy bins that a solver does not join are solved apart."""
     y = torch.stack([each.sinogram for each in problems])
     weights = [each.weights for each in problems if each.weights is not None]
-    start = time.perf_counter()
-    report = solver.solve(y, A, torch.stack(weights) if weights else None, None, callback, resume)
+    W, start = torch.stack(weights) if weights else None, time.perf_counter()
+    lone = solver.channels > 0 and y.ndim == A.grid.ndim + 1  # so each problem is one energy bin
+    y, W = map_tensors(lambda each: each[:, None] if lone else each, (y, W))
+    report = solver.solve(y, A, W, None, callback, resume)
+    report = replace(report, image=report.image[:, 0]) if lone else report
     reports = [methods.item(report, index) for index in range(len(problems))]
     seconds = (time.perf_counter() - start) / len(problems)
     return [Outcome(data, A, each, seconds) for data, each in zip(problems, reports, strict=True)]

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.app import figure
+from ctgrad.app import energies, figure
 from ctgrad.app.folder import RunFolder
 from ctgrad.app.outcome import Outcome, as_array
 from ctgrad.app.settings import Config
@@ -50,6 +50,9 @@ def present(folder: RunFolder, outcome: Outcome, writer: Any = None) -> dict[str
     if config["algo"]["class"] != "FBP" and not outcome.A._beyond_fbp:
         with torch.no_grad():
             baseline = fbp(data.sinogram, outcome.A).cpu()
+    maps = energies.material_maps(report.image, data.sinogram, outcome.A, config["data"])
+    if maps is not None:
+        folder.save_array("materials.npy", tuple(maps.shape), [maps.numpy()])
     if config["output"]["figure"]:
         figure.draw(outcome, baseline, config, folder.path / "figure.png")
     if config["output"]["arrays"]:

@@ -1,6 +1,7 @@
 """Shapes with exact line integrals, the phantoms made of them, and their simulated scans."""
 
 from ctgrad.phantoms.anatomy import head, skull, thorax, torso
+from ctgrad.phantoms.bins import simulate_bins
 from ctgrad.phantoms.casting import casting
 from ctgrad.phantoms.dataset import RandomScans
 from ctgrad.phantoms.image import from_density, from_hounsfield, from_labels
@@ -26,6 +27,7 @@ __all__ = [
     "mouse",
     "polynomial",
     "simulate",
+    "simulate_bins",
     "skull",
     "spectral",
     "thorax",

@@ -26,18 +26,19 @@ class LowRank(Majorised):
         p: 1 is a smoothed nuclear norm. Below that, strong structure is penalised less.
         threshold: t = μ^(1/(2−p)), below which a singular value is penalised by its square.
         scale: in 1/mm, one value or `(energy bins, 1, 1)`. By default the noise in each bin.
-        size, stride: of the patches. By default 6 and 3 in 2D, and 4 and 3 in 3D.
+        size, stride: of the patches. By default 8 and 4 in 2D, and 4 and 3 in 3D.
         centred: whether each patch's mean is left out, so that flat regions keep their values.
     """
 
     joins_bins = True
-    gain, softness = 1.0, 0.2
+    gain, softness = 0.65, 0.2  # β against the noise's pull, and t against its singular value
+    share = 0.75
 
     def __init__(
         self,
         weight: Value | None = None,
         strength: Value = 1.0,
-        p: Value = 1.0,
+        p: Value = 0.3,
         threshold: Value | None = None,
         scale: Value | None = None,
         size: int | None = None,
@@ -83,7 +84,7 @@ class LowRank(Majorised):
         return Surrogate(stiffness * excess, stiffness / values.scale * patches.cover(image))
 
     def _patches(self, grid: Grid) -> Patches:
-        size = (6 if grid.ndim == 2 else 4) if self.size is None else self.size
+        size = (8 if grid.ndim == 2 else 4) if self.size is None else self.size
         stride = self.stride
         if stride is None:
             stride = (check_patch(size, 1)[0] * (grid.ndim - 1) - 1) // grid.ndim + 1

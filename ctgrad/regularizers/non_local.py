@@ -36,7 +36,8 @@ class NonLocal(Majorised):
         patch: a patch's radius in pixels.
     """
 
-    gain = 2.0
+    gain = 1.2  # β as a multiple of the data term's curvature
+    share = 0.5
     guide: Tensor | None
 
     def __init__(
@@ -45,7 +46,7 @@ class NonLocal(Majorised):
         strength: Value = 1.0,
         guide: Tensor | None = None,
         joint: bool = False,
-        bandwidth: Value = 2.0,
+        bandwidth: Value = 1.5,
         reach: int | None = None,
         patch: int = 1,
     ) -> None:

@@ -36,6 +36,7 @@ class Majorised(Tunable):
     """
 
     joins_bins = False
+    share = 1.0  # of its automatic weight, which it keeps beside other terms
 
     def prepare(self, values: Values, image: Tensor, grid: Grid, noise: Noise) -> Values:
         """Work that is done once. `image` is a rough reconstruction."""
@@ -70,7 +71,8 @@ class SmoothTV(Majorised):
         isotropic: if not, each direction's difference has a root of its own.
     """
 
-    gain, softness = 1.5, 0.2  # λ as a multiple of the noise's pull, and ε of its spread
+    gain, softness = 0.8, 0.2  # λ as a multiple of the noise's pull, and ε of its spread
+    share = 0.3
 
     def __init__(
         self,
@@ -109,46 +111,58 @@ class SmoothTV(Majorised):
 
 
 class Sum(Majorised):
-    """The sum of some penalties. Their automatic weights are divided by their number.
+    """The sum of some penalties. Each one's automatic weight is less than it would be alone.
 
     Each term is an attribute: under its keyword, or else named after its class, as in `low_rank`.
+
+    Args:
+        strength: multiplies every term.
     """
 
-    def __init__(self, *terms: nn.Module, **named: nn.Module) -> None:
+    def __init__(self, *terms: nn.Module, strength: Value = 1.0, **named: nn.Module) -> None:
         super().__init__()
+        self.declare("at least 0", strength=strength)
         found = [("", term) for term in terms] + list(named.items())
         if not found:
             raise InputError("a Sum needs at least one regularizer")
         for key, given in found:
             term = majorised(given)
             own = re.sub("(?<=[a-z])(?=[A-Z])", "_", type(term).__name__).lower()
-            parts = term.named_children() if isinstance(term, Sum) else [(key or own, term)]
+            plain = isinstance(term, Sum) and isinstance(term.strength, float)
+            parts = _terms(term) if plain and term.strength == 1 else [(key or own, term)]
             for name, part in parts:
                 self.add_module(
                     f"{name}_{len(self._modules)}" if hasattr(self, name) else name, part
                 )
-        self.joins_bins = any(term.joins_bins for term in self.children())
+        self.joins_bins = any(term.joins_bins for _, term in _terms(self))
 
     def prepare(self, values: Values, image: Tensor, grid: Grid, noise: Noise) -> Values:
-        return Values({n: t.prepare(v, image, grid, noise) for n, t, v in self._terms(values)})
+        own = {n: term.prepare(getattr(values, n), image, grid, noise) for n, term in _terms(self)}
+        return values.replace(**own)
 
     def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
-        shared = noise._replace(pull=noise.pull / len(self._modules))
-        return Values({n: t.tune(v, grid, shared) for n, t, v in self._terms(values)})
+        if values.strength[0].numel() > 1:
+            raise InputError("a Sum's strength takes one value for each item, and not a map")
+        terms = _terms(self)
+        for name, term in terms:
+            shared = noise._replace(pull=noise.pull * (term.share if len(terms) > 1 else 1))
+            values = values.replace(**{name: term.tune(getattr(values, name), grid, shared)})
+        return values
 
     def cost(self, image: Tensor, grid: Grid, values: Values) -> Tensor:
-        return torch.stack([t.cost(image, grid, v) for _, t, v in self._terms(values)]).sum(0)
+        costs = [term.cost(image, grid, getattr(values, name)) for name, term in _terms(self)]
+        return values.strength.flatten() * torch.stack(costs).sum(0)
 
     def surrogate(self, image: Tensor, grid: Grid, values: Values) -> Surrogate:
         gradient = curvature = image.new_zeros(())
-        for _, term, own in self._terms(values):
-            more = term.surrogate(image, grid, own)
+        for name, term in _terms(self):
+            more = term.surrogate(image, grid, getattr(values, name))
             gradient, curvature = gradient + more.gradient, curvature + more.curvature
-        return Surrogate(gradient, curvature)
+        return Surrogate(values.strength * gradient, values.strength * curvature)
 
-    def _terms(self, values: Values) -> list[tuple[str, Majorised, Values]]:
-        terms = self.named_children()
-        return [(name, majorised(term), getattr(values, name)) for name, term in terms]
+
+def _terms(penalty: Majorised) -> list[tuple[str, Majorised]]:
+    return [(n, term) for n, term in penalty.named_children() if isinstance(term, Majorised)]
 
 
 def majorised(regularizer: object) -> Majorised:

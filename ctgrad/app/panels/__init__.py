@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 from ctgrad.app.outcome import Outcome
-from ctgrad.app.panels import convergence, masks
+from ctgrad.app.panels import convergence, hardening, masks, spectral
 from ctgrad.app.settings import Config
 
 
 def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
     """Functions that each draw on one Matplotlib axes."""
-    return [panel for module in (convergence, masks) for panel in module.panels(outcome, config)]
+    modules = convergence, masks, hardening, spectral
+    return [panel for module in modules for panel in module.panels(outcome, config)]

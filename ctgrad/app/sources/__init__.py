@@ -5,15 +5,15 @@ from collections.abc import Callable
 from ctgrad.app.settings import Config
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.app.sources.file import FileSource
-from ctgrad.app.sources.image import ImageSource
 from ctgrad.app.sources.simulated import PhantomSource
+from ctgrad.app.sources.spectral import image_source
 from ctgrad.errors import check_choice
 
 __all__ = ["Data", "Source", "open_source"]
 
 SOURCES: dict[str, Callable[[Config], Source]] = {
     "file": FileSource,
-    "image": ImageSource,
+    "image": image_source,
     "phantom": PhantomSource,
 }
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ctgrad.app import scanner
+from ctgrad.app import energies, scanner
 from ctgrad.app.settings import Config
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.errors import InputError, check_choice
@@ -59,6 +59,9 @@ class FileSource(Source):
         planes = len(self._rows) // self._together
         self.slices = planes if self._role == "slices" else 1
         self.energies = planes if self._role == "energies" else 0
+        if data["edges"] is not None and not self.energies:
+            raise InputError("data.edges describes energy bins: add data.rows_are=energies")
+        energies.checked(data, self.energies)
         middle = self._middle(merged, planes)
         sample = load_sinogram(self._scan, self._settings, self._part(middle), self._step)
         self._settings = sample.preprocessing

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 
 from ctgrad import phantoms
-from ctgrad.app import scanner
+from ctgrad.app import energies, scanner
 from ctgrad.app.settings import Config
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Grid
 from ctgrad.geometry.checks import count, number
+from ctgrad.operators.projector import Projector
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
 from ctgrad.physics import GaussianNoise, PoissonNoise, Spectrum
 from ctgrad.physics.noise import Noise
+from ctgrad.solvers.statistics import level
 
 _NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
 _SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}
@@ -33,6 +35,7 @@ class PhantomSource(Source):
         if data["implants"] is not None:
             self.phantom = self.phantom.with_implants(_implants(data["implants"]))
         self.noise = _noise(config["noise"])
+        self.energies = energies.checked(data, self.energies)
         self.grid = scanner.build_grid(config["grid"], default)
         angles = scanner.given_angles(keys, self.notes)
         merged = scanner.merge(keys, self._adapted(stated, keys), angles)
@@ -61,6 +64,8 @@ class PhantomSource(Source):
 
     def spectrum(self) -> Spectrum | Sequence[Spectrum]:
         data = self.config["data"]
+        if data["edges"] is not None:
+            return energies.bins(data)
         if data["energy"] is not None:
             return Spectrum.single(data["energy"])
         return Spectrum.tube(data["kvp"], data["aluminium"], data["copper"])
@@ -69,7 +74,12 @@ class PhantomSource(Source):
         options = {name: self.config["data"][name] for name in ("precorrect", "oversample")}
         options |= {"seed": count("seed", self.config["seed"], least=0), "device": device}
         scan = simulate(self.phantom, self.beam, self.grid, self.spectrum(), self.noise, **options)
-        return [Data(scan.sinogram, None, scan.reference, scan.water, scan.metal)]
+        if self.config["data"]["match_scale"]:
+            A = Projector(self.beam, self.grid)
+            ratio = level(scan.sinogram, A) / level(A(scan.reference), A)
+            return [Data(scan.sinogram, None, scan.reference * ratio)]
+        weights = energies.weights(scan.sinogram, self.noise, self.config["data"], self.energies)
+        return [Data(scan.sinogram, weights, scan.reference, scan.water, scan.metal)]
 
     def _adapted(self, stated: Config, keys: Config) -> Config:
         """The scanner, which still covers the phantom when the user changes its kind or bins."""
