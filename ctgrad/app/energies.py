@@ -18,14 +18,14 @@ _EXAMPLE = "data.edges='[20, 33, 50, 80]'"
 
 def checked(data: Config, found: int) -> int:
     """The number of energy bins, which must be the number `found` in a file unless that is 0."""
-    if data["edges"] is None:
-        if data["basis"] is not None:
+    if data.get("edges") is None:
+        if data.get("basis") is not None:
             raise InputError(f"data.basis needs the energy bins' edges in keV, as in {_EXAMPLE}")
         return found
     spectra = bins(data)
     if found and len(spectra) != found:
         raise InputError(f"{found} energy bins need {found + 1} data.edges; got {len(spectra) + 1}")
-    if data["basis"] is not None:
+    if data.get("basis") is not None:
         decompose(torch.zeros(len(spectra)), _basis(data, spectra), 0)  # refuses before the solve
     return len(spectra)
 
@@ -44,7 +44,7 @@ def bins(data: Config) -> list[Spectrum]:
 
 def shares(data: Config, count: int) -> list[float]:
     """Each bin's part of the photons."""
-    if data["edges"] is None:
+    if data.get("edges") is None:
         return [1 / count for _ in range(count)]
     return [each.shares.sum().item() for each in bins(data)]
 

@@ -17,7 +17,7 @@ def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
         return []
     shown = []
     for index in sorted({0, len(image) - 1}):
-        span = ", {:g} to {:g} keV".format(*data["edges"][index:]) if data["edges"] else ""
+        span = ", {:g} to {:g} keV".format(*data["edges"][index:]) if data.get("edges") else ""
         shown.append((image[index], f"bin {index + 1}{span}", "1/mm", "gray"))
     maps = energies.material_maps(image, outcome.data.sinogram, outcome.A, data)
     if maps is not None:

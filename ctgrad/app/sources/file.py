@@ -59,7 +59,7 @@ class FileSource(Source):
         planes = len(self._rows) // self._together
         self.slices = planes if self._role == "slices" else 1
         self.energies = planes if self._role == "energies" else 0
-        if data["edges"] is not None and not self.energies:
+        if data.get("edges") is not None and not self.energies:
             raise InputError("data.edges describes energy bins: add data.rows_are=energies")
         energies.checked(data, self.energies)
         middle = self._middle(merged, planes)

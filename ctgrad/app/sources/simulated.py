@@ -18,7 +18,7 @@ from ctgrad.operators.projector import Projector
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
 from ctgrad.physics import GaussianNoise, PoissonNoise, Spectrum
 from ctgrad.physics.noise import Noise
-from ctgrad.solvers.statistics import level
+from ctgrad.solvers.statistics import level, over, ratio
 
 _NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
 _SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}
@@ -64,7 +64,7 @@ class PhantomSource(Source):
 
     def spectrum(self) -> Spectrum | Sequence[Spectrum]:
         data = self.config["data"]
-        if data["edges"] is not None:
+        if data.get("edges") is not None:
             return energies.bins(data)
         if data["energy"] is not None:
             return Spectrum.single(data["energy"])
@@ -74,10 +74,9 @@ class PhantomSource(Source):
         options = {name: self.config["data"][name] for name in ("precorrect", "oversample")}
         options |= {"seed": count("seed", self.config["seed"], least=0), "device": device}
         scan = simulate(self.phantom, self.beam, self.grid, self.spectrum(), self.noise, **options)
-        if self.config["data"]["match_scale"]:
-            A = Projector(self.beam, self.grid)
-            ratio = level(scan.sinogram, A) / level(A(scan.reference), A)
-            return [Data(scan.sinogram, None, scan.reference * ratio)]
+        if self.config["data"].get("match_scale"):
+            matched = _matched(scan.reference, scan.sinogram, Projector(self.beam, self.grid))
+            return [Data(scan.sinogram, None, matched)]
         weights = energies.weights(scan.sinogram, self.noise, self.config["data"], self.energies)
         return [Data(scan.sinogram, weights, scan.reference, scan.water, scan.metal)]
 
@@ -93,6 +92,12 @@ class PhantomSource(Source):
             if many in stated and keys.get(many) is not None and keys.get("bin_size") is None:
                 stated[size] *= stated[many] / count(f"geometry.{many}", keys[many])
         return stated
+
+
+def _matched(reference: torch.Tensor, y: torch.Tensor, A: Projector) -> torch.Tensor:
+    """The reference on the scale of `CPLS`, at which a typical ray keeps its line integral."""
+    typical = (-((y / level(y, A) - 1) / 0.05).square()).exp()
+    return reference * ratio(over(typical * y, A), over(typical * A(reference), A), 1.0)
 
 
 def _noise(keys: Config) -> Noise | None:

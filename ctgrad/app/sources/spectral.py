@@ -19,7 +19,7 @@ _OPACITY = 3.0  # of the thickest row or column, where the images state no pixel
 
 
 def image_source(config: Config) -> Source:
-    role = config["data"]["slices_are"]
+    role = config["data"].get("slices_are", "volume")
     check_choice("data.slices_are", role, ("volume", "energies"))
     return BinsSource(config) if role == "energies" else ImageSource(config)
 
