@@ -9,7 +9,7 @@ sweep = pytest.importorskip("ctgrad.kernels.triton.sweep")
 if sweep.INTERPRETED:
     pytest.skip("TRITON_INTERPRET is set", allow_module_level=True)
 
-from tests.kernels.triton_builds import TARGETS, build_all, launches  # noqa: E402
+from tests.kernels.triton_builds import TARGETS, build, build_all, launches  # noqa: E402
 
 GATHERS = ("project", "project_transpose", "backproject")
 
@@ -26,6 +26,11 @@ def test_compiles_without_spills(scene, target):
     atomic = r"\b(red|atom)\.global|(global|buffer|flat)_atomic"
     adding = [name for name, each in builds.items() if re.search(atomic, each.assembly)]
     assert adding == ["backproject_transpose"]
+
+
+def test_a_spill_would_be_seen(monkeypatch):
+    monkeypatch.setitem(sweep.OPTIONS["cuda"], "maxnreg", 24)
+    assert build(*launches("cone", torch.float32, 4)["project_transpose"], "sm_80").spilled > 0
 
 
 def test_double_precision_never_passes_through_single():
