@@ -1,14 +1,17 @@
 """The memory that each way to differentiate keeps for the backward pass.
 
-It is what the C library has handed out, so the graph's own nodes count too. That needs glibc.
+"Kept" is what the C library has handed out, so the graph's own nodes count too. "Resident" is the
+most that the process grows by, forward or backward, with the heap's holes. Both need glibc.
 """
 
 import argparse
 import ctypes
 import gc
+import mmap
 import sys
 import time
 import warnings
+from pathlib import Path
 
 import torch
 from timing import table
@@ -33,6 +36,11 @@ def allocated() -> float:
     return (counts[4] + counts[7]) / 1e6
 
 
+def resident() -> float:
+    """MB that the process occupies."""
+    return int(Path("/proc/self/statm").read_text().split()[1]) * mmap.PAGESIZE / 1e6
+
+
 class Watched(ctgrad.PDHG):
     """Notes the memory after each step, those that a checkpoint replays included."""
 
@@ -40,7 +48,7 @@ class Watched(ctgrad.PDHG):
 
     def step(self, state, problem):
         state = super().step(state, problem)
-        self.peak = max(self.peak, allocated())
+        self.peak = max(self.peak, resident())
         return state
 
 
@@ -48,12 +56,13 @@ def measure(y: torch.Tensor, A: ctgrad.Projector, mode: str, iterations: int) ->
     strength = torch.nn.Parameter(torch.ones(()))
     solver = Watched(ctgrad.TV(strength=strength), iterations, 0, mode)
     gc.collect()
-    before, start = allocated(), time.perf_counter()
+    ctypes.CDLL(None).malloc_trim(0)
+    before, idle, start = allocated(), resident(), time.perf_counter()
     image = solver(y, A)
     kept = allocated()
     image.diff().square().sum().backward()
-    seconds, peak = time.perf_counter() - start, max(kept, solver.peak)
-    return [mode, iterations, kept - before, peak - before, seconds, strength.grad.item()]
+    seconds, peak = time.perf_counter() - start, max(resident(), solver.peak)
+    return [mode, iterations, kept - before, peak - idle, seconds, strength.grad.item()]
 
 
 def main() -> None:
@@ -68,7 +77,7 @@ def main() -> None:
     for mode in ("checkpoint", "implicit"):  # imports and caches are not the solve's
         measure(y, A, mode, 2)
     print(f"PDHG with TV, {size}², 180 views, float32, with the gradient for TV's strength.")
-    header = ["differentiate", "Iterations", "Kept, MB", "Most after a step, MB", "Seconds"]
+    header = ["differentiate", "Iterations", "Kept, MB", "Resident, MB", "Seconds"]
     table([*header, "Gradient"], (measure(y, A, *run) for run in RUNS))
 
 

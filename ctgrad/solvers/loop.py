@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ctgrad.errors import DivergenceError, InputError
 from ctgrad.parameters import leaves, map_tensors, readable, rebuild
+from ctgrad.solvers.heap import release_free_pages
 from ctgrad.solvers.problem import Problem, blaming_maps
 
 CHECK = 5
@@ -161,6 +162,8 @@ class Loop:
             from torch.utils.checkpoint import checkpoint
 
             tensors = checkpoint(steps.run, *leaves(self.state), use_reentrant=False)
+            if not torch.compiler.is_compiling():
+                release_free_pages(self.state.image)
         else:
             tensors = steps.run(*leaves(self.state))
         self.state, self.iteration = rebuild(self.state, tensors), steps.stop
