@@ -48,6 +48,11 @@ class Schedule(list[Tensor]):
             "a parameter that is used once, before the first iteration, cannot be PerIteration"
         )
 
+    def __getattr__(self, name: str) -> NoReturn:
+        if not name.startswith("_") and hasattr(Tensor, name):
+            self.__torch_function__()
+        raise AttributeError(name)
+
 
 class Values:
     """Named tensors, read as attributes. They may nest, and are never changed in place."""

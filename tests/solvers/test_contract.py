@@ -53,16 +53,21 @@ def scan(seed=0):
 A, Y = projector(), scan()
 
 
+def assign(solver, name, value):
+    owner, _, leaf = name.rpartition(".")
+    delattr(solver.get_submodule(owner), leaf)
+    setattr(solver.get_submodule(owner), leaf, value)
+
+
 def learnable(solver, y):
     """Turn each parameter that is in use into an `nn.Parameter` near its present value."""
     used = solver.solve(y, A).parameters
     for name, value in used.items():
-        owner, _, leaf = name.rpartition(".")
-        if not owner.endswith("metal"):  # thresholds act through masks, which have no gradient
+        if (
+            "metal" not in name.split(".")[:-1]
+        ):  # thresholds act through masks, which have no gradient
             start = value * 0.93 if value.abs().max() > 0 else value + 1e-3
-            module = solver.get_submodule(owner)
-            delattr(module, leaf)
-            setattr(module, leaf, nn.Parameter(start))
+            assign(solver, name, nn.Parameter(start))
     return dict(solver.named_parameters())
 
 
@@ -124,12 +129,40 @@ def test_a_batch_equals_its_items_alone(kind):
 
 
 @solvers
+def test_parameters_for_each_item_and_for_each_iteration(kind):
+    solver = kind(iterations=3, tol=0)
+    plain = {name: value.detach() for name, value in learnable(solver, Y).items()}
+
+    def solve(y, values):
+        for name, value in values.items():
+            assign(solver, name, value)
+        return solver(y, A)
+
+    expected = solve(Y, plain)
+    numbers = {name: value for name, value in plain.items() if value.ndim == 0}
+    pairs = {name: torch.stack([0.9 * value, value]) for name, value in numbers.items()}
+    assert distance(solve(torch.stack([scan(1), Y]), pairs)[1], expected) < 1e-6
+    for name, value in numbers.items():
+        try:
+            found = solve(Y, plain | {name: PerIteration(value.repeat(2))})
+        except InputError as error:
+            assert "used once" in str(error)
+        else:
+            assert distance(found, expected) < 1e-6, name
+
+
+@solvers
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_zero_data_gives_zero_and_finite_gradients(kind, dtype):
     y = torch.zeros_like(Y, dtype=dtype).requires_grad_()
-    image = kind(iterations=6, tol=0)(y, A)
+    solver = kind(iterations=6, tol=0)
+    image = solver(y, A)
     assert image.abs().max() < 1e-6
     assert torch.autograd.grad((image * noise(16, 16)).sum(), y)[0].isfinite().all()
+    if dtype == torch.float32:  # an empty slice in a batch must not poison what is being learned
+        parameters = learnable(solver, Y)
+        (solver(y, A) * noise(16, 16)).sum().backward()
+        assert all(p.grad is None or p.grad.isfinite().all() for p in parameters.values())
 
 
 @solvers

@@ -9,7 +9,17 @@ import pytest
 import torch
 from torch import nn
 
-from ctgrad import FSPDHG, PDHG, TV, InputError, MetalMasks, PerIteration, Projector, Regularizer
+from ctgrad import (
+    CGLS,
+    FSPDHG,
+    PDHG,
+    TV,
+    InputError,
+    MetalMasks,
+    PerIteration,
+    Projector,
+    Regularizer,
+)
 from tests.scenes import distance, noise
 from tests.solvers.small import BATCH, PROBE, A, Y, denoiser, learned, slope
 
@@ -221,7 +231,7 @@ def test_a_long_solve_compiles_its_step_once():
         calls.extend(node for node in graph.graph.nodes if "linear" in str(node.target))
         return graph
 
-    solver = PDHG(iterations=60, tol=3e-3, inner_steps=0)
+    solver = CGLS(iterations=60, tol=3e-3)
     torch.testing.assert_close(torch.compile(solver, backend=backend)(Y, A), solver(Y, A))
     assert 2 <= len(calls) <= 10
 
