@@ -13,5 +13,5 @@ threshold: null      # α₀ / λ₀, in 1/mm
 bend_penalty: 2.0    # λ₁ / λ₀
 data_penalty: null   # μ / λ₀
 step_size: 1.3       # τ
-inertia: 0.8
+inertia: 0.95
 precondition: true

@@ -88,7 +88,7 @@ class ADM(Solver):
         bend_penalty: Value = 2.0,
         data_penalty: Value | None = None,
         step_size: Value = 1.3,
-        inertia: Value = 0.8,
+        inertia: Value = 0.95,
         precondition: bool = True,
     ) -> None:
         super().__init__(iterations, tol, differentiate)

@@ -7,7 +7,7 @@ import torch
 
 from ctgrad import ADM, FanBeam, Grid, InputError, ParallelBeam, Projector
 from ctgrad.operators import Gradient, SymmetrisedGradient
-from ctgrad.phantoms import Ellipse, mouse, simulate
+from ctgrad.phantoms import Ellipse, mouse, polynomial, simulate
 from ctgrad.physics import Spectrum
 from ctgrad.prox import L2Ball, PShrink
 from ctgrad.solvers import circulant
@@ -125,25 +125,20 @@ def test_the_steps_are_the_papers():
     torch.testing.assert_close(solver(Y, A, x0=x0), u)
 
 
-def ramp_with_details():
+def test_p_below_1_recovers_more_from_an_exact_scan():
     few = Projector(ParallelBeam(np.arange(12) * math.pi / 12 + 0.1, 46), Grid((32, 32)))
     x, y = few.grid.coordinates()
     truth = ((x**2 + y**2 < 200) * (1 + x / 30) + ((x - 3).abs() + y.abs() < 6)).float()
     truth[8:11, 10:20:2] = 0
-    return few, truth
-
-
-def test_p_below_1_recovers_more_from_an_exact_scan():
-    few, truth = ramp_with_details()
-    convex, sparser = ADM(250, 0, p=torch.tensor([1.0, 0.6]), misfit=0)(few(truth), few)
+    convex, sparser = ADM(300, 0, p=torch.tensor([1.0, 0.6]), misfit=0)(few(truth), few)
     assert distance(sparser, truth) < distance(convex, truth) / 10
 
 
 def test_inertia_lets_a_non_convex_model_settle():
-    few, truth = ramp_with_details()
-    y = few(truth) + 0.3 * noise(*few.sinogram_shape).float()
-    solver = ADM(300, 0, p=0.5, inertia=torch.tensor([0.0, 0.8]))
-    circling, settled = solver.solve(y, few).history["change"][-20:].mean(0)
+    beam, grid = ParallelBeam(20, 68, 0.53), Grid((48, 48), 0.53)
+    y = simulate(polynomial(), beam, grid, Spectrum.single(15.0), oversample=1).sinogram
+    solver = ADM(250, 0, p=0.5, strength=0.5, inertia=torch.tensor([0.0, 0.95]))
+    circling, settled = solver.solve(y, Projector(beam, grid)).history["change"][-20:].mean(0)
     assert settled < circling / 5
 
 
