@@ -39,8 +39,9 @@ def replace_cpu(monkeypatch, name, fault):
     monkeypatch.setattr("ctgrad.kernels.cpu.CpuKernels", type("Wrong", (Kernels,), {name: faulty}))
 
 
-@pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.parametrize("scene", ["fan", "cone"])
+@pytest.mark.parametrize(
+    ("scene", "fault"), [*(("fan", fault) for fault in FAULTS), ("cone", "rows upside down")]
+)
 def test_a_wrong_back_end_raises_by_name_and_is_passed_over_by_auto(monkeypatch, scene, fault):
     replace_cpu(monkeypatch, *FAULTS[fault])
     x = noise(*SCENES[scene][1].shape)

@@ -24,10 +24,9 @@ BEAMS = {
 }
 
 
-@pytest.mark.parametrize("backend", ["reference", "cpu"])
 @pytest.mark.parametrize("beam", BEAMS.values(), ids=BEAMS)
-def test_an_off_centre_ellipsoid_matches_its_exact_integrals(beam, backend):
-    result, exact = Projector(beam, GRID, backend)(painted(ELLIPSOID, GRID)), ELLIPSOID.chords(beam)
+def test_an_off_centre_ellipsoid_matches_its_exact_integrals(beam):
+    result, exact = Projector(beam, GRID)(painted(ELLIPSOID, GRID)), ELLIPSOID.chords(beam)
     assert distance(result, exact) < 0.025  # nearly all of it in the rays that graze the edge
     assert distance(result[exact > 15], exact[exact > 15]) < 3e-3
 

@@ -128,7 +128,8 @@ OPERATORS = find_operators()
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_every_other_operator(name):
-    K = OPERATORS[name]()
+    kind = OPERATORS[name]
+    K = kind(shape=(16, 16)) if "shape" in inspect.signature(kind).parameters else kind()
     x = torch.empty(3, 2, 16, 16, device=META, requires_grad=True)
     with OneDevice():
         back = K.T(K(x))

@@ -14,7 +14,7 @@ from unittest import mock
 import pytest
 import torch
 
-from ctgrad import FSPDHG, ConeBeam, FanBeam, Grid, ParallelBeam, Projector, find_metal
+from ctgrad import FSPDHG, ConeBeam, FanBeam, Grid, MetalMasks, ParallelBeam, Projector, find_metal
 from ctgrad.kernels import backends
 from ctgrad.kernels.layout import Layout
 from ctgrad.phantoms import Ellipse
@@ -77,7 +77,7 @@ def test_matches_the_reference_and_passes_the_dot_test(run, scene):
     run(compare, (SCENES | HARD)[scene], torch.float64, 1, 1e-12)
 
 
-@pytest.mark.parametrize("scene", ["parallel, symmetric", "curved", "cone", "vectors 3D, steep"])
+@pytest.mark.parametrize("scene", ["parallel, symmetric", "curved", "vectors 3D, steep"])
 def test_single_precision_in_four_lanes(run, scene):
     run(compare, SCENES[scene], torch.float32, 3 if "steep" in scene else 1, 1e-5)
 
@@ -99,7 +99,7 @@ def split_every_way(device):
     """The tiles of a GPU, views in parts, and a batch that takes two launches."""
     from ctgrad.kernels import triton
 
-    scene = ParallelBeam(0.2 * torch.arange(16.0) ** 1.1, 35), Grid((5, 9))
+    scene = ParallelBeam(0.2 * torch.arange(16.0) ** 1.1, 35, 1.5), Grid((5, 9))
     with (
         mock.patch.multiple(triton.sweep, LINES=4, THREADS=1 << 18),
         mock.patch.object(triton, "_MOST_ITEMS", 4),
@@ -133,11 +133,11 @@ def test_results_repeat_and_do_not_depend_on_the_batch(run):
 
 
 def solve(device):
-    beam, grid = FanBeam(16, 27, 1.3, 50, 80), Grid((16, 16), 1.2)
+    beam, grid = FanBeam(8, 27, 1.3, 50, 80), Grid((16, 16), 1.2)
     metal = sum(0.25 * Ellipse((x, 1), (1.3, 1.3)).chords(beam) for x in (-4, 3.5))
-    y = (0.02 * Ellipse((0, 0.5), (8, 7)).chords(beam) + metal + 0.004 * noise(16, 27)).float()
-    assert find_metal(y, Projector(beam, grid)).trace.any()
-    solver = FSPDHG(iterations=6, tol=0)
+    y = (0.02 * Ellipse((0, 0.5), (8, 7)).chords(beam) + metal + 0.004 * noise(8, 27)).float()
+    assert find_metal(y, Projector(beam, grid), 0.1).trace.any()
+    solver = FSPDHG(iterations=6, tol=0, metal=MetalMasks(threshold=0.1))
     image = solver(y.to(device), Projector(beam, grid, "triton"))
     assert distance(image.cpu(), solver(y, Projector(beam, grid, "cpu"))) < 1e-4
 

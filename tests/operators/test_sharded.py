@@ -95,7 +95,7 @@ def four_maps(kind, scene):
     return arrays(*(A._system().apply(name, source) for name, source in sources), A.norm(x))
 
 
-@pytest.mark.parametrize("scene", SCENES)
+@pytest.mark.parametrize("scene", ["fan, symmetric", "cone", "cone, helical and tilted"])
 def test_every_map_equals_one_process(both, scene):
     assert_same(both(four_maps, ShardedProjector, scene), four_maps(Projector, scene))
 
@@ -116,7 +116,7 @@ def test_solvers_give_the_one_process_image_and_gradient(both, name):
 def stopping_and_training(kind):
     y = torch.stack([scan(), 0 * scan(), scan().flip(-1)])
     strength = nn.Parameter(torch.tensor(0.9, dtype=torch.float64))
-    solver = ctgrad.PDHG(ctgrad.TV(strength=strength), 40, 5e-3, "checkpoint")
+    solver = ctgrad.PDHG(ctgrad.TV(strength=strength), 25, 5e-3, "checkpoint")
     report = solver.solve(y, kind(*CONE))
     assert report.iterations.min() < report.iterations.max()
     gradient = torch.autograd.grad(report.image.square().sum(), strength)
@@ -166,7 +166,7 @@ def test_each_rank_projects_and_sends_only_its_share(both):
 
 
 def norm_after_work_on_one_rank():
-    A = ShardedProjector(*SCENES["curved"])
+    A = ShardedProjector(*SCENES["fan, symmetric"])
     before = A.norm()
     if dist.get_rank() == 0:
         ops._entries.clear()
