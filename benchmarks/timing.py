@@ -27,7 +27,7 @@ def seconds(function: Callable[[], object], repeats: int = 5, warm: bool = True)
 
 
 def astra_pair(beam: Beam, grid: Grid, repeats: int = 2) -> float:
-    """Seconds for one forward and one transpose by ASTRA's CPU line projector, on its one thread."""
+    """Seconds for one forward and one transpose by ASTRA's CPU line projector, on one thread."""
     import astra
 
     height, width = (length / 2 for length in grid.extent)

@@ -2,12 +2,12 @@
 defaults:
   - /shared/pdhg@_here_
   - _self_
-  - override /regularizer@_global_.regularizer: aitv
+  - override /regularizer@_global_.regularizer: tv
 
 name: poly_mar
 class: PolyMAR
 iterations: 300
-distrust: 1.0   # raise it if streaks remain, lower it if detail beside the metal is lost
+distrust: 0.5   # raise it if streaks remain, lower it if detail beside the metal is lost
 metal:
   class: MetalMasks
   threshold: null   # in 1/mm; by default it follows the scan

@@ -6,11 +6,21 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry.checks import count
-from ctgrad.metal.interpolation import interpolate
-from ctgrad.metal.trace import grown
+from ctgrad.metal.interpolation import classify, interpolate, normalising_offset
+from ctgrad.metal.trace import Metal, grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver
+from ctgrad.operators.projector import Projector
 from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
+
+
+def normalised(
+    y: Tensor, missing: Tensor, image: Tensor, found: Metal, A: Projector, spread: float = 0.25
+) -> tuple[Tensor, Tensor]:
+    """One pass of NMAR from `image`: the mended sinogram, and the projection of its prior."""
+    prior = A(classify(image, grown(found.labels > 0, A.grid.ndim), found.bulk, spread, A))
+    offset = normalising_offset(y, A)
+    return interpolate((y + offset) / (prior + offset), missing) * (prior + offset) - offset, prior
 
 
 class Discarding(MetalSolver):

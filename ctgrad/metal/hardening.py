@@ -38,12 +38,12 @@ def put(sinogram: Tensor, cells: Cells, values: Tensor) -> Tensor:
     return padded.scatter(1, cells.rays, values)[:, :-1].reshape(sinogram.shape)
 
 
-def orthonormal(variables: Tensor, cells: Cells) -> Tensor:
-    """Gram-Schmidt within each cell, for a constant and `variables` along a last axis."""
-    used = (cells.cell > 0).to(variables.dtype)
+def orthonormal(bone: Tensor, cells: Cells) -> Tensor:
+    """Gram-Schmidt within each cell, for a constant, the metal's shape and the path in `bone`."""
+    used = (cells.cell > 0).to(bone.dtype)
     count = _in_cell(used, cells).clamp_min(1)
     basis = (used * count.rsqrt())[..., None]
-    for variable in variables.unbind(-1):
+    for variable in (*cells.shape.unbind(-1), bone):
         rest = unexplained(variable * used, basis, cells)
         rest = rest * (_in_cell(rest.square(), cells) + _FLAT**2 * count).rsqrt()
         basis = torch.cat([basis, rest[..., None]], -1)
@@ -80,12 +80,12 @@ def metal_image(excess: Tensor, cells: Cells) -> Tensor:
 
     A parabola through zero is fitted to what each piece adds to the rays that meet it alone.
     """
-    m = cells.lengths[..., 0]
+    m = cells.length
     terms = torch.stack([m**2, m**3, m**4, excess * m, excess * m**2], -1)
     m2, m3, m4, first, second = sums(terms, cells.alone, MOST_PIECES + 1).unbind(-1)
     secant = ratio(first, m2).clamp_min(0)
     tangent = ratio(first * m4 - second * m3, m2 * m4 * 1.001 - m3**2).clamp(secant, 2 * secant)
-    return tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
+    return cells.cover * tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
 
 
 def sums(values: Tensor, index: Tensor, groups: int) -> Tensor:

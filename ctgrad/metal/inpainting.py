@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ctgrad.errors import InputError, check_choice
-from ctgrad.metal.discarding import Discarding
-from ctgrad.metal.interpolation import classify, interpolate, interpolate_normalised
-from ctgrad.metal.trace import grown
+from ctgrad.metal.discarding import Discarding, normalised
+from ctgrad.metal.interpolation import interpolate
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.regularizers.base import total
 from ctgrad.solvers.base import Report, Solver
@@ -95,7 +94,6 @@ class NMAR(LIMAR):
         self.spread = spread
 
     def step(self, state: State, problem: Problem) -> State:
-        A, found = problem.A, problem.values.found
-        prior = classify(state.image, grown(found.labels > 0, A.grid.ndim), found.bulk, self.spread, A)
-        mended = interpolate_normalised(problem.y, problem.values.missing, A(prior), A)
+        A, y, _, _, values = problem
+        mended, _ = normalised(y, values.missing, state.image, values.found, A, self.spread)
         return State(self.fbp(mended, problem))

@@ -21,12 +21,6 @@ def interpolate(sinogram: Tensor, missing: Tensor) -> Tensor:
     return torch.lerp(*ends, part * (right > left))
 
 
-def interpolate_normalised(sinogram: Tensor, missing: Tensor, prior: Tensor, A: Projector) -> Tensor:
-    """Interpolate the sinogram's quotient by a `prior` one, which carries edges across the gap."""
-    offset = normalising_offset(sinogram, A)
-    return interpolate((sinogram + offset) / (prior + offset), missing) * (prior + offset) - offset
-
-
 def normalising_offset(sinogram: Tensor, A: Projector) -> Tensor:
     return _OFFSET * level(sinogram, A)
 

@@ -16,14 +16,14 @@ from ctgrad.geometry import Grid, VectorBeam
 from ctgrad.operators.projector import Projector
 
 _FINER = {2: 4, 3: 2}
-P = dict(degree=0)
 _BORDER = 4  # pixels around a piece
 
 
 class Outline(NamedTuple):
     box: tuple[slice, ...]
-    cover: np.ndarray  # how much of each pixel of the box is metal
-    lengths: Tensor  # sinograms: of the piece in mm, then of the piece times x, y, x², xy, …
+    cover: Tensor  # how much of each pixel of the box is metal
+    lengths: Tensor  # in mm, for every ray
+    moments: Tensor  # the sinograms of the piece times x, y, x², xy, …, for errors in its shape
 
 
 def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Projector) -> Outline:
@@ -43,7 +43,8 @@ def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Proje
     inside &= ndimage.zoom(reach, order=0, **zoom)
     blocks = inside.reshape([n for size in own.shape for n in (size, factor)])
     lengths = _projector(box, inside.shape, factor, A)(_moments(inside).to(image))
-    return Outline(box, blocks.mean(tuple(range(1, 2 * ndim, 2))), lengths)
+    cover = torch.from_numpy(blocks.mean(tuple(range(1, 2 * ndim, 2)))).to(image)
+    return Outline(box, cover, lengths[0], lengths[1:])
 
 
 def _moments(inside: np.ndarray) -> Tensor:
@@ -51,15 +52,19 @@ def _moments(inside: np.ndarray) -> Tensor:
     points = np.argwhere(inside if inside.any() else ~inside)
     axes = np.indices(inside.shape, sparse=True)
     axes = [(x - p.mean()) / (2 * p.std() + 1) for x, p in zip(axes, points.T, strict=True)]
-    terms = (combinations_with_replacement(axes, degree) for degree in range(P["degree"] + 1))
+    terms = (combinations_with_replacement(axes, degree) for degree in range(3))
     return torch.from_numpy(np.stack([inside * math.prod(each) for each in chain(*terms)]) * 1.0)
 
 
-def _projector(box: tuple[slice, ...], shape: tuple[int, ...], factor: int, A: Projector) -> Projector:
+def _projector(
+    box: tuple[slice, ...], shape: tuple[int, ...], factor: int, A: Projector
+) -> Projector:
     """Grids are centred on the axis, so the scanner is moved instead."""
     beam, vectors = A.beam, A.beam.to_vectors().detach().clone()
     middle = [(s.start + s.stop - n) / 2 for s, n in zip(box, A.grid.shape, strict=True)]
     vectors[:, int(beam.kind == "parallel") : 2] -= A.grid.to_world(vectors.new_tensor(middle))
     rows = beam.detector[0] if beam.ndim == 3 else None
-    moved = VectorBeam(vectors, beam.shape[-1], rows, beam.kind == "parallel", beam.kind == "curved")
+    moved = VectorBeam(
+        vectors, beam.shape[-1], rows, beam.kind == "parallel", beam.kind == "curved"
+    )
     return Projector(moved, Grid(shape, [step / factor for step in A.grid.spacing]))

@@ -15,6 +15,7 @@ from ctgrad.solvers.start import rough_image
 from ctgrad.solvers.statistics import level
 
 MASKS = ("full", "overlap", "trace", "none")
+_MARGIN = 3  # rays around O_m are discarded too, as a real detector blurs each piece's edge
 _FLOOR = 0.2  # of a typical line integral: no ray is trusted more than one this short
 
 
@@ -66,7 +67,8 @@ def metal_weights(sinogram: Tensor, A: Projector, metal: Metal, mask: str = "ful
     weights = (sinogram / (_FLOOR * level(sinogram, A))).clamp_min(1).rsqrt()
     if mask == "none":
         return weights
-    return weights * ~(metal.overlap | metal.starved if mask == "full" else metal.overlap)
+    overlap = grown(metal.overlap, A.grid.ndim, _MARGIN) & grown(metal.trace, 1, _MARGIN)
+    return weights * ~(overlap | metal.starved if mask == "full" else overlap)
 
 
 def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:

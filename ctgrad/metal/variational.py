@@ -6,9 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from ctgrad.geometry import Grid
-from ctgrad.metal.discarding import Discarding
-from ctgrad.metal.interpolation import classify, interpolate_normalised, normalising_offset
-from ctgrad.metal.trace import grown
+from ctgrad.metal.discarding import Discarding, normalised
+from ctgrad.metal.interpolation import normalising_offset
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.parameters import Value
 from ctgrad.regularizers.base import Regularizer, Statistics, total
@@ -20,7 +19,7 @@ from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
 
 _SINOGRAM_PRIOR_SHARE = 0.3  # of the steps' budget, as for the image's prior in `PDHG`
-_SPREAD, _PASSES = 0.25, 2  # of the pre-segmentation
+_PASSES = 2  # of NMAR, which makes the pre-segmentation
 
 
 class TVMAR(Discarding, PDHG):
@@ -140,15 +139,16 @@ class JSR(TVTV):
     ) -> None:
         regularizer = Framelet() if regularizer is None else regularizer
         prior = Framelet(spline="haar") if sinogram_prior is None else sinogram_prior
-        super().__init__(regularizer, iterations, tol, differentiate, sinogram_prior=prior, **options)
+        super().__init__(
+            regularizer, iterations, tol, differentiate, sinogram_prior=prior, **options
+        )
         self.declare("above 0", coupling=coupling)
 
     def prepare(self, problem: Problem) -> Problem:
         A, y, weights, image, values = problem = self.discard(problem)
-        metal = grown(values.found.labels > 0, A.grid.ndim)
         for _ in range(_PASSES):
-            segmented = A(classify(image, metal, values.found.bulk, _SPREAD, A))
-            image = rough_image(interpolate_normalised(y, values.missing, segmented, A), A)
+            mended, segmented = normalised(y, values.missing, image, values.found, A)
+            image = rough_image(mended, A)
         offset = 3 * normalising_offset(y, A)
         scale = offset / (segmented + offset)
         problem = PDHG.prepare(self, problem._replace(weights=weights * scale, x0=image))

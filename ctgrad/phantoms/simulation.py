@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -57,7 +58,10 @@ def simulate(
     scans, single = [], isinstance(spectrum, Spectrum)
     for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
         sinogram = math.log(rays) - (-each.measure(paths)).unflatten(-1, (-1, rays)).logsumexp(-1)
-        typical = (sinogram.square().sum() / sinogram.sum().clamp_min(1e-9)).item()
+        capped = sinogram.clamp(
+            max=np.quantile(sinogram.cpu(), 0.9)
+        )  # so that metal does not count
+        typical = (capped.square().sum() / capped.sum().clamp_min(1e-9)).item()
         hardened = each.behind(typical / each.effective_attenuation("water") if precorrect else 0.0)
         water = hardened.effective_attenuation("water")
         if noise is not None:

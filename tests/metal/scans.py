@@ -30,7 +30,9 @@ IMPLANTS = {
 
 @functools.cache
 def scan(name, kvp=120):
-    return simulate(Phantom(BODY, IMPLANTS[name]), A.beam, A.grid, Spectrum.tube(kvp), PoissonNoise(2e5))
+    return simulate(
+        Phantom(BODY, IMPLANTS[name]), A.beam, A.grid, Spectrum.tube(kvp), PoissonNoise(2e5)
+    )
 
 
 def errors(image, simulated):

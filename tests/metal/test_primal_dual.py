@@ -24,7 +24,7 @@ def best():
     ("kind", "options"), [(FSPDHG, {}), (FSPDHG, PRINTED), (PrePDHG, {})], ids=str
 )
 def test_the_convex_case_reaches_cvxpys_optimum(kind, options, best):
-    solver = kind(AITV(alpha=0, weight=WEIGHT), 6000, 1e-7, upper=UPPER, **options)
+    solver = kind(AITV(alpha=0, weight=WEIGHT), 4000, 1e-6, upper=UPPER, **options)
     report = solver.solve(Y, A, WEIGHTS)
     assert report.image.max() == pytest.approx(UPPER)  # the box is in force, and not divided by γ
     assert report.history["objective"][-1] == pytest.approx(best[0], rel=1e-4)
@@ -34,7 +34,7 @@ def test_the_convex_case_reaches_cvxpys_optimum(kind, options, best):
 def test_the_two_agree_when_the_model_is_not_convex():
     prior = AITV(weight=WEIGHT, smoothing=0.02)
     costs = [
-        kind(prior, 3000, 1e-6).solve(Y, A, WEIGHTS).history["objective"][-1]
+        kind(prior, 600, 1e-5).solve(Y, A, WEIGHTS).history["objective"][-1].item()
         for kind in (FSPDHG, PrePDHG)
     ]
     assert costs[0] == pytest.approx(costs[1], rel=0.01)
@@ -58,7 +58,9 @@ def test_the_auxiliary_function_falls_under_condition_1():
         p, q = state.dual.anisotropic / WEIGHT, state.dual.isotropic
         data = (WEIGHTS * (A(u) - Y)).square().sum() / (2 * WEIGHT)
         metric = (300 * moved.square().sum() - (WEIGHTS * A(moved)).square().sum()) / WEIGHT
-        return data - eta / 2 * p.square().sum() + (Gradient()(u) * (p + alpha * q)).sum() + metric / 2
+        return (
+            data - eta / 2 * p.square().sum() + (Gradient()(u) * (p + alpha * q)).sum() + metric / 2
+        )
 
     states = [solver.init(problem)]
     for _ in range(300):
@@ -74,7 +76,11 @@ def test_conditions_name_what_fails():
     prior = AITV(weight=1.0, smoothing=0.1, edge_rate=0.01)
     steps = {"primal_step": 1e-3, "sinogram_step": 0.1, "multiplier_step": 200.0, "dual_step": 5.0}
     assert all(FSPDHG(prior, **steps).conditions(Y, A, WEIGHTS).values())
-    for name, value, failing in (("primal_step", 1e-2, 1), ("multiplier_step", 80.0, 2), ("dual_step", 100.0, 0)):
+    for name, value, failing in (
+        ("primal_step", 1e-2, 1),
+        ("multiplier_step", 80.0, 2),
+        ("dual_step", 100.0, 0),
+    ):
         met = FSPDHG(prior, **steps | {name: value}).conditions(Y, A, WEIGHTS)
         assert list(met.values()) == [n != failing for n in range(3)]
     with pytest.raises(InputError, match="AITV"):

@@ -7,6 +7,7 @@ import torch
 from ctgrad import find_metal, metal_weights
 from ctgrad.metal.interpolation import interpolate
 from ctgrad.metal.outline import outline
+from ctgrad.metal.trace import grown
 from ctgrad.solvers.start import rough_image
 from tests.metal.scans import IMPLANTS, A, scan
 from tests.scenes import distance, noise
@@ -44,18 +45,22 @@ def test_the_weight_is_zero_on_the_mask_and_finite_in_air():
     found = find_metal(y, A)
     weights = metal_weights(y, A, found)
     assert (y < 0).any()
-    assert torch.equal(weights == 0, found.overlap | found.starved)
+    assert (weights[found.overlap | found.starved] == 0).all()
+    assert 0.5 < (weights[found.trace] > 0).float().mean() < 0.95
+    assert (weights[~grown(found.trace, 1, 3)] > 0).all()
     assert weights.max() == 1
     through = (y > 2) & (weights > 0)
     assert (weights * y.sqrt())[through].std() < 1e-5
     assert torch.equal(metal_weights(y, A, found, "trace") == 0, found.trace)
-    assert torch.equal(metal_weights(y, A, found, "overlap") == 0, found.overlap)
+    assert torch.equal((metal_weights(y, A, found, "overlap") == 0) | found.starved, weights == 0)
 
 
 def test_interpolation_is_numpys():
     y, missing = noise(30, 17), noise(30, 17, seed=1) > 0
     bins = np.arange(17)
-    expected = [np.interp(bins, bins[~m], row[~m]) for row, m in zip(y, missing.numpy(), strict=True)]
+    expected = [
+        np.interp(bins, bins[~m], row[~m]) for row, m in zip(y, missing.numpy(), strict=True)
+    ]
     np.testing.assert_allclose(interpolate(y, missing), expected, atol=1e-12)
     assert interpolate(y, torch.ones_like(missing)).isfinite().all()
 

@@ -14,5 +14,7 @@ def test_the_frame_is_tight_and_its_transpose_exact(spline, low, shape):
         smooth = sum(tap * smooth.roll(n, axis) for n, tap in enumerate(low))
     torch.testing.assert_close(bands.square().sum() + smooth.square().sum(), image.square().sum())
     field = noise(*bands.shape, seed=1)
-    torch.testing.assert_close((bands * field).sum(), (image * frame.synthesise(field, grid, None)).sum())
+    torch.testing.assert_close(
+        (bands * field).sum(), (image * frame.synthesise(field, grid, None)).sum()
+    )
     assert frame.analyse(torch.ones_like(image), grid, None).abs().max() < 1e-15

@@ -92,7 +92,8 @@ def test_gradcheck_for_data_weights_and_start(kind):
 def test_gradcheck_for_parameters(kind):
     solver = kind(iterations=3, tol=0)
     parameters = learnable(solver, Y)
-    assert bool(parameters) == any(isinstance(m, Tunable) and m._ranges for m in solver.modules())
+    smooth = [m for m in solver.modules() if not isinstance(m, ctgrad.MetalMasks)]
+    assert bool(parameters) == any(isinstance(m, Tunable) and m._ranges for m in smooth)
     if parameters:
 
         def run(*factors):
