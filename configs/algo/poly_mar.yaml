@@ -7,7 +7,8 @@ defaults:
 name: poly_mar
 class: PolyMAR
 iterations: 300
-distrust: 0.5   # raise it if streaks remain, lower it if detail beside the metal is lost
+balance: 3.0
+distrust: 0.4   # raise it if streaks remain, lower it if detail beside the metal is lost
 metal:
   class: MetalMasks
   threshold: null   # in 1/mm; by default it follows the scan

@@ -52,7 +52,7 @@ def joined(device: torch.device, folder: Path) -> Iterator[Path]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    distributed.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    distributed.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
     try:
         first = [folder]
         distributed.broadcast_object_list(first)

@@ -39,8 +39,7 @@ def _draw_scanner(axes: Any, beam: Beam, grid: Grid) -> None:
     height, width = grid.extent[-2:]
     axes.add_patch(Rectangle((-width / 2, -height / 2), width, height, alpha=0.3, label="grid"))
     vectors = beam.to_vectors().numpy()[..., :2]
-    origin, direction = (each.reshape(-1, beam.shape[-1], beam.ndim) for each in beam[0].rays())
-    origin, direction = (each[len(each) // 2, :, :2].numpy() for each in (origin, direction))
+    origin, direction = (pictures.middle(each)[:, :2] for each in beam[0].rays())
     if beam.kind == "parallel":
         starts, ends = (origin + side * math.hypot(width, height) * direction for side in (-1, 1))
     else:

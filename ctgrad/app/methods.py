@@ -26,9 +26,9 @@ class FBP(Solver):
 
     def solve(self, y: Tensor, A: Projector, *args: Any, **kwargs: Any) -> Report:
         batch = y.shape[: -A.grid.ndim]
-        counts = (torch.zeros(batch).long(), torch.ones(batch).bool()) if batch else (0, True)
+        iterations, converged = torch.zeros(batch).long(), torch.ones(batch).bool()
         history = dict.fromkeys(("change", "objective"), y.new_empty(0, *batch))
-        return Report(fbp(y, A, self.filter, self.cutoff), *counts, history, {}, {})
+        return Report(fbp(y, A, self.filter, self.cutoff), iterations, converged, history, {}, {})
 
 
 def build_solver(config: Config) -> Solver:

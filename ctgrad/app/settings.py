@@ -63,7 +63,7 @@ def changed(config: Config, values: Mapping[str, Any]) -> Config:
         if not has(config, key):
             raise InputError(f"there is no key {key} in this config. `--cfg job` lists them all.")
         above, _, name = key.rpartition(".")
-        parent = get(config, above) if above else config
+        parent: Any = get(config, above) if above else config
         parent[int(name) if isinstance(parent, list) else name] = value
     return config
 

@@ -1,7 +1,7 @@
 """One run. A stack goes through in slabs of slices, which the ranks share out among themselves."""
 
 import shlex
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ctgrad.app.watch import Interrupted, Watcher, bar, board, deferred_signals
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
 from ctgrad.operators.projector import Projector
+from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.solvers.base import Report
 from ctgrad.solvers.loop import Progress
 
@@ -67,7 +68,9 @@ class _Run:
         self.solver, self.name = methods.build_solver(config), config["algo"]["name"]
         self.period = number("output.checkpoint_seconds", config["output"]["checkpoint_seconds"])
         self.stack = source.slices > 1
-        self.A = _projector(source, sharded=RANKS > 1 and not self.stack)
+        self.A = self.shared = Projector(source.beam, source.grid, config["backend"])
+        if RANKS > 1 and not self.stack:
+            self.shared = ShardedProjector(source.beam, source.grid, config["backend"])
         size = min(batch_size(source, device), _SLAB if device.type == "cpu" else source.slices)
         size = min(size, -(-source.slices // RANKS))
         self.slabs = [range(source.slices)[n : n + size] for n in range(0, source.slices, size)]
@@ -101,7 +104,9 @@ class _Run:
         writer = self.writer if self.source.slices // 2 in slab else None
         with bar(self.solver.iterations, self.name) as progress:
             watcher = Watcher(progress, writer, self.period, save, self.signals)
-            return solve(self.solver, self.A, self.source.load(slab, self.device), watcher, resume)
+            problems = self.source.load(slab, self.device)
+            outcomes = solve(self.solver, self.shared, problems, watcher, resume)
+        return [replace(each, A=self.A) for each in outcomes]  # what follows is one rank's work
 
     def _solve_stack(self) -> Any:
         """Store each of this rank's slabs, then return the middle slice's outcome."""
@@ -159,8 +164,8 @@ class _Run:
         baseline = outputs.present(self.folder, outcome, self.writer)
         metrics |= {} if self.stack else baseline
         outputs.export(self.folder, self.source, outcome.data.water)
-        for name, value in metrics.items() if self.writer is not None else ():
-            if isinstance(value, float):
+        for name, value in metrics.items():
+            if self.writer is not None and isinstance(value, float):
                 self.writer.add_scalar(f"final/{name}", value, metrics["iterations"])
         config = self.source.config | {"device": self.folder.config["device"]}
         used = config if self.stack else methods.filled(config, outcome.report.parameters)
@@ -180,15 +185,6 @@ class _Run:
         if self.signals:
             command = f"ctgrad resume={shlex.quote(str(self.folder.path))}"
             raise Interrupted(self.signals[0], f"the work so far is saved. To go on: {command}")
-
-
-def _projector(source: Source, sharded: bool) -> Projector:
-    arguments = source.beam, source.grid, source.config["backend"]
-    if not sharded:
-        return Projector(*arguments)
-    from ctgrad.operators.sharded import ShardedProjector
-
-    return ShardedProjector(*arguments)
 
 
 def _stored(slab: range) -> str:

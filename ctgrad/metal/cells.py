@@ -51,9 +51,10 @@ def _sort(rough: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projec
         none, shape = owner.new_zeros(1), rough.new_zeros(1, 1 + math.comb(rough.ndim + 2, 2))
         return Cells(none + usable.numel(), none, none, shape[:, 0], shape, cover, owner)
     host, step, pieces = labels.cpu().numpy(), min(A.grid.spacing), range(1, int(labels.max()) + 1)
-    halo = A(torch.stack([grown(labels == piece, A.grid.ndim) for piece in pieces]).to(rough))
-    rays = ((halo > 1e-3 * step).any(0) & usable).flatten().nonzero()[:, 0]
-    halo, outlines = halo.flatten(1)[:, rays], []
+    halo = A(torch.stack([labels == piece for piece in pieces]).to(rough))
+    near = grown(halo > 1e-3 * step, A.grid.ndim - 1)  # a detector blurs into the next bin
+    rays = (near.any(0) & usable).flatten().nonzero()[:, 0]
+    halo, near, outlines = halo.flatten(1)[:, rays], near.flatten(1)[:, rays], []
     for piece in pieces:
         box, filled, lengths, moments = outline(rough, host, piece, bulk.item(), A)
         cover[box] += filled
@@ -64,7 +65,7 @@ def _sort(rough: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projec
     first = meets.long().argmax(0)
     length, alone = metal.gather(0, first[None])[0], torch.where(meets.sum(0) == 1, first + 1, 0)
     # Rays that only graze the metal have cells of their own, in the order of how close they come.
-    kinds = ((halo > 1e-3 * step) * bits).sum(0) * torch.where(meets.any(0), 1, -1)
+    kinds = (near * bits).sum(0) * torch.where(meets.any(0), 1, -1)
     depth = torch.where(meets.any(0), metal.sum(0), halo.sum(0)) / step
     cell = torch.from_numpy(_split(kinds.cpu().numpy(), depth.cpu().numpy())).to(rays)
     shape = torch.stack([length, metal.sum(0) - length, *moments], -1) / (10 * step)

@@ -16,9 +16,9 @@ def interpolate(sinogram: Tensor, missing: Tensor) -> Tensor:
     left = torch.where(missing, -1, index).cummax(-1).values
     right = torch.where(missing, bins, index).flip(-1).cummin(-1).values.flip(-1)
     left, right = torch.where(left < 0, right, left), torch.where(right == bins, left, right)
-    ends = [sinogram.gather(-1, side.clamp(0, bins - 1)) for side in (left, right)]
+    start, end = [sinogram.gather(-1, side.clamp(0, bins - 1)) for side in (left, right)]
     part = (index - left).to(sinogram.dtype) / (right - left).clamp_min(1)
-    return torch.lerp(*ends, part * (right > left))
+    return torch.lerp(start, end, part * (right > left))
 
 
 def normalising_offset(sinogram: Tensor, A: Projector) -> Tensor:

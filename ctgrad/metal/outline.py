@@ -50,8 +50,8 @@ def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Proje
 def _moments(inside: np.ndarray) -> Tensor:
     """The piece times each monomial, in coordinates that reach about ±1 across it."""
     points = np.argwhere(inside if inside.any() else ~inside)
-    axes = np.indices(inside.shape, sparse=True)
-    axes = [(x - p.mean()) / (2 * p.std() + 1) for x, p in zip(axes, points.T, strict=True)]
+    pairs = zip(np.indices(inside.shape), points.T, strict=True)
+    axes: list[np.ndarray] = [(x - p.mean()) / (2 * p.std() + 1) for x, p in pairs]
     terms = (combinations_with_replacement(axes, degree) for degree in range(3))
     return torch.from_numpy(np.stack([inside * math.prod(each) for each in chain(*terms)]) * 1.0)
 

@@ -18,7 +18,7 @@ from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
 
 # What the fit misses, as a part of a typical line integral, for a pixel whose rays all meet metal.
-# In soft tissue it adds to the noise that the regularisation weight follows. It counts at high dose.
+# In soft tissue it adds to the noise that the regularisation weight follows.
 _MODEL_ERROR = 0.04
 
 
@@ -39,6 +39,7 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         metal: how the metal is found. No ray is discarded, whatever its `mask`.
         distrust: multiplies the variance that the fit leaves, in the weight of a ray through metal.
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
+        balance: as for `PDHG`. It is larger here, as rays through metal have small weights.
         options: the keyword arguments of `PDHG`.
     """
 
@@ -50,10 +51,11 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
-        distrust: Value = 0.5,
+        distrust: Value = 0.4,
+        balance: Value = 3.0,
         **options: Any,
     ) -> None:
-        super().__init__(regularizer, iterations, tol, differentiate, **options)
+        super().__init__(regularizer, iterations, tol, differentiate, balance=balance, **options)
         self.metal = MetalMasks("none") if metal is None else metal
         self.declare("above 0", distrust=distrust)
 

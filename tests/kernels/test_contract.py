@@ -45,7 +45,8 @@ def test_cpu_matches_the_reference(scene, batch, dtype, limit):
 @pytest.mark.parametrize("shape", [(40, 40), (33, 70), (1, 5), (38, 7, 9)])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_images_of_several_bands_and_slabs(shape, threads, request):
-    request.addfinalizer(lambda before=torch.get_num_threads(): torch.set_num_threads(before))
+    before = torch.get_num_threads()
+    request.addfinalizer(lambda: torch.set_num_threads(before))
     torch.set_num_threads(threads)
     beam = (
         ParallelBeam(16, 90, rows=40, tilt=0.3) if len(shape) == 3 else FanBeam(40, 90, 1.5, 70, 99)

@@ -1,0 +1,119 @@
+"""Each method does what it is for, on scans that no reconstructing matrix made."""
+
+import functools
+import math
+
+import numpy as np
+import pytest
+import torch
+
+import ctgrad
+from ctgrad import BCMAR, FSPDHG, JSR, LIMAR, NMAR, TV, TVMAR, TVTV, PolyMAR, Projector
+from ctgrad.metal import hardening
+from ctgrad.metal.cells import Cells
+from ctgrad.phantoms import Phantom, simulate
+from ctgrad.physics import Spectrum
+from tests import convex
+from tests.metal.scans import BODY, IMPLANTS, A, errors, scan
+from tests.scenes import noise
+
+
+@functools.cache
+def result(kind, name):
+    return kind(iterations=min(60, kind().iterations))(scan(name).sinogram, A)
+
+
+def near(kind, name):
+    return errors(result(kind, name), scan(name))[0]
+
+
+@pytest.mark.parametrize("kind", [LIMAR, NMAR, BCMAR, TVMAR, TVTV, JSR, FSPDHG, PolyMAR])
+def test_every_method_lessens_the_streaks_and_keeps_the_metal(kind):
+    simulated = scan("rods")
+    before = errors(ctgrad.fbp(simulated.sinogram, A, "hann"), simulated)[0]
+    assert near(kind, "rods") < 0.9 * before
+    assert result(kind, "rods")[simulated.metal == 1].mean() > 0.25
+
+
+def test_normalising_helps():
+    assert near(NMAR, "rods") < near(LIMAR, "rods")
+
+
+@pytest.mark.parametrize("name", ["rods", "mixed"])
+def test_poly_mar_beats_fs_pdhg_and_nmar(name):
+    ours, fs_pdhg, nmar = (errors(result(k, name), scan(name)) for k in (PolyMAR, FSPDHG, NMAR))
+    assert ours[0] < min(0.6 * fs_pdhg[0], nmar[0])
+    assert ours[1] < min(fs_pdhg[1], nmar[1])
+
+
+def test_poly_mar_keeps_a_lesion_beside_the_metal():
+    lesion = ctgrad.phantoms.Part(ctgrad.phantoms.Ellipse((38, -20), (5, 5)), "soft_tissue", 1.15)
+    simulated = simulate(Phantom((*BODY, lesion), IMPLANTS["rod"]), A.beam, A.grid)
+    contrast = simulated.reference - scan("rod").reference
+    inside = contrast > 0.8 * contrast.max()
+    seen = PolyMAR(iterations=60)(simulated.sinogram, A) - scan("rod").reference
+    assert seen[inside].mean() / contrast[inside].mean() == pytest.approx(1, abs=0.35)
+
+
+def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
+    def found(spectrum):
+        y = simulate(ctgrad.phantoms.head(), A.beam, grid, spectrum).sinogram
+        return PolyMAR(iterations=30).solve(y, Projector(A.beam, grid)).details["bone_hardening"]
+
+    grid = ctgrad.Grid((112, 112), 1.9)
+    assert found(Spectrum.single(80)) < 0.1 < 0.25 < found(Spectrum.tube())
+
+
+def test_the_fit_in_each_cell_is_least_squares():
+    cell, shape = torch.arange(90)[None] % 3, noise(1, 90, 2)
+    tissue, bone, measured = (noise(1, 90, seed=seed) for seed in (1, 2, 3))
+    cells, measured = Cells(None, cell, None, None, shape, None, None), measured + 0.7 * tissue
+    basis = hardening.orthonormal(bone, cells)
+    fit = hardening.fit(hardening.unexplained(measured, basis, cells), tissue, basis, cells)
+    own = cell == 2
+    columns = np.column_stack([tissue[own], shape[own], bone[own], np.ones(30)])
+    expected, squares = np.linalg.lstsq(columns, measured[own].numpy())[:2]
+    assert fit.slope[own][0].item() == pytest.approx(expected[0], rel=1e-4)
+    assert fit.variance[own][0].item() == pytest.approx(squares[0] / 30, rel=1e-4)
+    assert (fit.slope[cell == 0] == 0).all()
+
+
+def test_tv_tv_reaches_cvxpys_optimum():
+    import cvxpy as cp
+
+    def penalty(x):
+        sinogram = convex.matrix(convex.A) @ cp.vec(x, order="C")
+        slopes = convex.differences(cp.reshape(sinogram, convex.Y.shape, order="C"))
+        return 0.2 * cp.norm1(convex.differences(x)) + 0.03 * cp.norm1(slopes)
+
+    priors = TV(0.2, isotropic=False), TV(0.03, isotropic=False)
+    solver = TVTV(
+        priors[0], 1500, 1e-6, sinogram_prior=priors[1], metal=ctgrad.MetalMasks(threshold=99)
+    )
+    report = solver.solve(convex.Y, convex.A, convex.WEIGHTS)
+    assert report.history["objective"][-1].item() == pytest.approx(
+        convex.optimum(penalty)[0], rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(("kind", "limit"), [(FSPDHG, 100), (PolyMAR, 30)])
+def test_the_band_between_two_measured_rods(samples, kind, limit):
+    from scipy import io, ndimage
+
+    y = torch.tensor(
+        io.loadmat(next((samples / "two-rods").glob("*.mat")))["sino"].T.copy()
+    ).float()
+    beam = ctgrad.ParallelBeam(np.arange(576) * 2 * math.pi / 576, 736, center=367.8)
+    on = Projector(beam, ctgrad.Grid((368, 368), 2.0))
+    labels = ctgrad.find_metal(y, on).labels.numpy()
+    first, second = np.array(ndimage.center_of_mass(labels > 0, labels, [1, 2])) @ [1, 1j]
+    rows, columns = np.indices(labels.shape)
+    place = (rows + 1j * columns - first) / (second - first)
+    between, across = np.abs(place.real - 0.5) < 0.2, np.abs(place.imag * abs(second - first))
+
+    def band(image):
+        around = image[between & (across > 10) & (across < 20)].median()
+        return 1000 * (image[between & (across < 3.5)].mean() - around).item() / 0.0137
+
+    assert band(ctgrad.fbp(y, on)) < -250
+    assert abs(band(kind()(y, on))) < limit
