@@ -53,9 +53,9 @@ class CPLS(Solver):
         strength: multiplies u. 0 is the paper's MAC, which has no sparsity.
         smoothing: √ξ, in 1/mm.
         nonnegativity: ν.
-        flatness: from 0 to 1, how far to trust that the object is flat between its edges. At 1, f
-            starts as the curve that makes it so and is held near it. 0 is the paper's blind fit.
-            By default it follows how flat that curve leaves the object.
+        flatness: from 0 to 1, how far to trust that the object is flat between its edges. Above 0,
+            f starts as the curve that makes it so, and is held near it that firmly. 0 is the
+            paper's blind fit. By default 1 if that curve does leave the object flat, and else 0.
         support: an image that is 1 where the object may be, and 0 elsewhere.
         unit: the line integral that the model takes for a transmission of 1/e. By default it
             follows the data, which may have any scale. 1 takes them for a true −log.

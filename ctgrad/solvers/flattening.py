@@ -1,4 +1,4 @@
-"""The correction that makes an object flattest between its edges, and how flat it then is.
+"""The correction that makes an object flattest between its edges, and whether to trust it.
 
 FBP is linear, so the image of a polynomial of the data is a mix of the images of their powers. The
 mix with the least gradient is found on a coarse grid, by least squares that leave the edges out.
@@ -12,10 +12,14 @@ from torch.nn.functional import interpolate
 
 from ctgrad.operators.differences import Gradient
 from ctgrad.operators.projector import Projector
+from ctgrad.regularizers.base import total
 from ctgrad.solvers.start import rough_image
 from ctgrad.solvers.statistics import over, ratio
 
-_DEGREE, _SIDE, _BLURS = 4, 128, 3
+_DEGREE, _BLURS, _CELLS = 4, 3, 24
+_SIDES = {2: 256, 3: 96}  # of the coarse grid
+_LEFT, _LEVEL = 0.45, 0.06  # the part of FBP's slope that may be left, and a negligible slope
+_ALIKE = 0.85  # the least squared correlation with FBP: thin walls leave nothing to fit
 _EDGES = (0.04, 0.03, 0.02, 0.015, 0.012, 0.012)  # by round: the slope that counts as an edge
 _AIR = 0.05  # the weight of a pixel of air, where scatter shows most, beside one of the object
 _RIDGE = 1e-8
@@ -25,7 +29,7 @@ class Flattening(NamedTuple):
     """The polynomial `Σₖ coefficients[k] zᵏ⁺¹`, which keeps z = 0 and z = 1."""
 
     coefficients: Tensor  # (batch, degree)
-    flat: Tensor  # (batch,): the part of the object that it leaves flat
+    trusted: Tensor  # (batch,): whether the object does come out flat between its edges
 
     def __call__(self, z: Tensor) -> Tensor:
         each = self.coefficients.reshape(len(z), _DEGREE, *[1] * (z.ndim - 1)).unbind(1)
@@ -34,27 +38,40 @@ class Flattening(NamedTuple):
 
 def flattening(z: Tensor, A: Projector) -> Flattening:
     """For a batch of sinograms in which air is 0 and a typical ray is 1."""
-    factor = max(1.0, max(A.grid.shape) / _SIDE)
-    shape = [max(1, round(size / factor)) for size in A.grid.shape]
     images = (rough_image(_power(z, k + 1), A)[:, None] for k in range(_DEGREE))
-    basis = torch.cat([interpolate(each, shape, mode="area") for each in images], 1).double()
+    basis = torch.cat([_shrunk(each, _SIDES[A.grid.ndim]) for each in images], 1).double()
     for _ in range(_BLURS):
         basis = _blurred(basis, A)
-    slopes = Gradient([1.0] * A.grid.ndim)(basis)
+    slopes, plain = Gradient([1.0] * A.grid.ndim)(basis), basis[:, :1]
     mix = torch.eye(_DEGREE, dtype=basis.dtype, device=basis.device)[:1]
     for edge in _EDGES:
-        image = (mix @ basis.flatten(2)).view_as(basis[:, :1]).clamp_min(0)
+        image = (mix @ basis.flatten(2)).view_as(plain).clamp_min(0)
         typical = ratio(over(image.square(), A), over(image, A))
         solid = (4 * ratio(image, typical) - 1).clamp(0, 1)
         steepness = (mix @ slopes.flatten(2)).view_as(slopes[:, :1]).square().sum(2)
         flat = (1 + ratio(_blurred(steepness, A), (edge * typical).square())) ** -2
-        gram = (slopes * (flat * (solid + _AIR))[:, :, None]).flatten(2) @ slopes.flatten(2).mT
+        # Averaging the slopes over cells keeps noise from favouring a curve that amplifies it less.
+        between = slopes * (flat * (solid + _AIR))[:, :, None]
+        cells = _shrunk(between.flatten(1, 2), _CELLS).reshape(len(z), _DEGREE, -1)
+        gram = cells @ cells.mT
         gram = gram + (_RIDGE * gram.diagonal(0, 1, 2) + 1e-60).diag_embed()
         means = (basis * flat * solid).flatten(2).sum(2, keepdim=True)  # which the mix must keep
         mix = torch.linalg.solve_ex(gram, means).result.mT
         mix = ratio(mix, mix.sum(2, keepdim=True))
-    share = ratio(over(flat * solid, A), over(solid, A))
-    return Flattening(mix[:, 0].to(z), share.flatten().to(z))
+    # The RMS slope between edges, as the relative change that it would make across the object.
+    counted, width = flat * solid, over(solid, A).flatten() ** (1 / A.grid.ndim)
+    scale = ratio(width * total(counted), total(_shrunk(counted, _CELLS).square()).sqrt())
+    before = scale * ratio(gram[:, 0, 0].sqrt(), means[:, 0, 0])
+    after = scale * ratio(total(mix @ gram @ mix.mT).sqrt(), total(mix @ means))
+    alike = ratio(total(image * plain) ** 2, total(image**2) * total(plain**2))
+    trusted = (after < _LEFT * before + _LEVEL) & (alike > _ALIKE)
+    return Flattening(mix[:, 0].to(z), trusted)
+
+
+def _shrunk(images: Tensor, side: int) -> Tensor:
+    """`(batch, channels, ...)`, averaged until no axis is longer than `side`."""
+    factor = max(1.0, max(images.shape[2:]) / side)
+    return interpolate(images, [max(1, round(n / factor)) for n in images.shape[2:]], mode="area")
 
 
 def _power(z: Tensor, power: int) -> Tensor:

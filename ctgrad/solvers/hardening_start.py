@@ -16,7 +16,6 @@ from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
 
 _OPACITY = 3.0  # of a typical ray, in the automatic unit
-_ROUGH, _FLAT = 0.1, 0.18  # the flat part of an object from which it counts at all, and wholly
 _KNOTS, _LONGEST = 48, 1.5  # the curve is held at so many readings, up to so many typical rays
 _FIRMNESS = 0.1  # the weight of those together, and of the scale's ray, beside the whole scan's
 _SCATTER = 0.015  # of a typical ray: the flattening curve's smooth misfit beyond this is scatter
@@ -37,15 +36,14 @@ def begin(problem: Problem, table: Tensor) -> Problem:
     weights = noise_weights(y - air, A) if weights is None else weights
     z = (y - air) / level
     flatten = flattening(z, A)
-    trust = ((flatten.flat - _ROUGH) / (_FLAT - _ROUGH)).clamp(0, 1).square()
-    values = values.fill(flatness=trust.view_as(level), unit=level / _OPACITY)
-    image = level * rough_image(torch.lerp(z, flatten(z), values.flatness), A)
+    values = values.fill(flatness=flatten.trusted.to(y).view_as(level), unit=level / _OPACITY)
+    image = level * rough_image(torch.where(values.flatness > 0, flatten(z), z), A)
 
     curve = Curve(table[None], values.unit.flatten(1).expand(len(y), 1))
     air, level, flatness = air.flatten(1), level.flatten(1), values.flatness.flatten(1)
     knots = torch.linspace(0, 1, _KNOTS, dtype=y.dtype, device=y.device)
     readings = knots * z.flatten(1).amax(1, keepdim=True).clamp(1, _LONGEST)
-    lengths = level * torch.lerp(readings, flatten(readings), flatness).clamp_min(0)
+    lengths = level * torch.where(flatness > 0, flatten(readings), readings).clamp_min(0)
     single = (table == 1) * (-air / curve.unit).double().exp()
     fitted = curve.fit(lengths, air + level * readings, single, _FIT_STEPS)
     shares = torch.where(flatness > 0, fitted, single)
