@@ -39,12 +39,13 @@ class Discarding(MetalSolver):
         missing = missing if weights is None else missing | (weights == 0)
         weights = ~missing * (y.new_ones(()) if weights is None else weights)
         x0 = rough_image(interpolate(y, missing), A) if x0 is None else x0
-        return problem._replace(weights=weights, x0=x0).having(missing=missing)
+        sharp = rough_image(y, A, "ramp")
+        return problem._replace(weights=weights, x0=x0).having(missing=missing, sharp=sharp)
 
     def result(self, state: Any, problem: Problem) -> Tensor:
-        """With the rough image in the metal and at its edge, whose pixels it fills in part."""
+        """With the scan's FBP in the metal and at its edge, whose pixels it fills in part."""
         values = problem.values
         metal = values.found.labels > 0
         edge = grown(metal, problem.grid.ndim)
-        image = torch.where(edge, torch.maximum(values.rough, state.image), state.image)
-        return torch.where(metal, values.rough, image)
+        image = torch.where(edge, torch.maximum(values.sharp, state.image), state.image)
+        return torch.where(metal, values.sharp, image)

@@ -75,7 +75,8 @@ def pose(
     given = map_tensors(lambda value: _place(value, outer, image), given)
     shapes = [t.shape[:-ndim] for t in leaves((inputs, given))]
     try:
-        batch = tuple(torch.broadcast_shapes(*shapes))
+        blank = y.new_empty(())  # torch.broadcast_shapes would import SymPy, which takes a second
+        batch = tuple(torch.broadcast_tensors(*(blank.expand(each) for each in shapes))[0].shape)
     except RuntimeError:
         raise InputError(
             f"the sinogram, weights, x0 and parameters have batch shapes that do not fit together: "
