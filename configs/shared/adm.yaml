@@ -2,7 +2,7 @@
 class: ADM
 iterations: 500
 tol: 2.0e-4
-ratio: 2.0           # α₁ / α₀, at order 2
+ratio: null          # α₁ / α₀, at order 2
 misfit: null         # e in ‖A u − b‖ ≤ e
 price: null          # of misfit beyond e; with a given misfit, null makes the bound strict
 strength: 1.0        # multiplies e: 2 smooths more, 0.5 less

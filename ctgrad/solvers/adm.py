@@ -19,6 +19,7 @@ from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.start import rough_image
 
 _MISFIT = 0.6  # of the noise: the best image fits some of it
+_GAIN = 1.75  # at the price, the prior weighs this many times the pull of the misfit that is left
 _THRESHOLD = 0.05  # of a typical attenuation
 _BOX_PENALTY = 0.3  # of λ₀
 _DATA_PENALTY = (8.0, 0.7)  # for an exact fit, and at the automatic misfit
@@ -54,7 +55,9 @@ class ADM(Solver):
     Args:
         order: 2 is TGpV, or TGV at p = 1. 1 has no ω, and is TpV, or TV at p = 1.
         p: below 1 the model is not convex, and large edges cost less.
-        ratio: α₁ / α₀, the cost of a bend over that of an edge.
+        ratio: α₁ / α₀, the cost of a bend over that of an edge. A ramp that is more than about
+            twice this many pixels wide costs less than an edge, so by default it follows the gaps
+            between the views: the grid's width over twice their number, and at least 2.
         misfit: e. By default it follows the noise in the data.
         price: the cost of each unit of misfit beyond e, which keeps a scan that no image fits
             from being fitted at any cost. By default it follows the noise too, unless `misfit` is
@@ -77,7 +80,7 @@ class ADM(Solver):
         *,
         order: int = 2,
         p: Value = 0.9,
-        ratio: Value = 2.0,
+        ratio: Value | None = None,
         misfit: Value | None = None,
         price: Value | None = None,
         strength: Value = 1.0,
@@ -124,8 +127,10 @@ class ADM(Solver):
                     "bounds can be maps."
                 )
         if v.misfit is None:
-            v = v.fill(price=statistics.ratio(v.noise, v.statistics.pull))
+            v = v.fill(price=statistics.ratio(v.noise, _GAIN * v.statistics.pull))
         v = v.fill(misfit=_MISFIT * v.noise, threshold=_THRESHOLD * v.statistics.attenuation)
+        gaps = max(problem.grid.shape[-2:]) / (2 * problem.A.sinogram_shape[0])
+        v = v.fill(ratio=torch.full_like(v.heaviest[:1], max(2.0, gaps)))
         bound, (exact, usual) = v.misfit * v.strength, _DATA_PENALTY
         v = v.fill(data_penalty=exact / (1 + (exact / usual - 1) * bound / (_MISFIT * v.noise)))
         first, least = 1 / v.threshold, v.majorant.amin()  # λ₀

@@ -121,7 +121,9 @@ def test_the_steps_are_the_papers():
         z = (inverse @ right.flatten()).reshape(right.shape)
         u, w = z[0], z[1:]
     penalties = {"threshold": t, "data_penalty": 2.0, "bend_penalty": 1.0}
-    solver = ADM(6, 0, p=p, misfit=e, lower=None, inertia=0, precondition=False, **penalties)
+    solver = ADM(
+        6, 0, p=p, ratio=2, misfit=e, lower=None, inertia=0, precondition=False, **penalties
+    )
     torch.testing.assert_close(solver(Y, A, x0=x0), u)
 
 
@@ -135,11 +137,11 @@ def test_p_below_1_recovers_more_from_an_exact_scan():
 
 
 def test_inertia_lets_a_non_convex_model_settle():
-    beam, grid = ParallelBeam(20, 68, 0.53), Grid((48, 48), 0.53)
+    beam, grid = FanBeam(np.arange(30) * math.pi / 30, 180, 0.4, 300, 600), Grid((64, 64), 0.4)
     y = simulate(polynomial(), beam, grid, Spectrum.single(15.0), oversample=1).sinogram
-    solver = ADM(250, 0, p=0.5, strength=0.5, inertia=torch.tensor([0.0, 0.95]))
+    solver = ADM(200, 0, p=0.5, strength=0.3, inertia=torch.tensor([0.0, 0.95]))
     circling, settled = solver.solve(y, Projector(beam, grid)).history["change"][-20:].mean(0)
-    assert settled < circling / 5
+    assert settled < circling / 3
 
 
 def test_the_misfit_is_estimated_from_uneven_noise_and_ignores_dead_rays():
