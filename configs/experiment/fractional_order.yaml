@@ -4,6 +4,7 @@ defaults:
   - override /data: low_dose
   - override /algo: tfv
 
+experiment: {title: null}
 sweep:
   regularizer:
     order: [1.0, 1.1, 1.2, 1.3, 1.4, 1.5, 1.6]
