@@ -24,7 +24,7 @@ EDGES = (21, 26, 33, 37, 43, 47, 51, 57, 70)  # keV
 SIDE, PIXEL = 690, 0.2  # the pixel size in mm makes the thickest ray's line integral about 4
 VIALS = ((313, 128), (453, 161), (514, 282))  # row and column in the measured images
 RADIUS = 35
-STRENGTHS = (0.5, 0.7, 1.0, 1.4)
+STRENGTHS = {SQS: (0.25, 0.35, 0.5, 0.7, 1.0), PDHG: (0.18, 0.25, 0.35, 0.5, 0.7)}
 
 
 def scan(size: int, views: int) -> tuple[Tensor, Tensor, Projector, Tensor]:
@@ -59,10 +59,10 @@ def quality() -> Iterator[list[object]]:
         return [name, f"{psnr(image, truth).mean():.2f}", vial_error(image, truth)]
 
     yield row("FBP, Hann", fbp(y, A, "hann"))
-    for solver in (SQS, PDHG):
-        tried = torch.stack([solver(TV(strength=each))(y, A, weights) for each in STRENGTHS])
+    for solver, strengths in STRENGTHS.items():
+        tried = torch.stack([solver(TV(strength=each))(y, A, weights) for each in strengths])
         best = psnr(tried, truth).argmax(0)
-        chosen = sorted({STRENGTHS[index] for index in best})
+        chosen = sorted({strengths[index] for index in best})
         name = f"{solver.__name__}, TV at each bin's best strength ({chosen[0]} to {chosen[-1]})"
         yield row(name, tried[best, torch.arange(len(y))])
     priors = {

@@ -17,6 +17,7 @@ from ctgrad.regularizers.surrogate import Majorised, Noise, Surrogate
 
 Window = tuple[Any, ...]
 _CLEAN = 0.005  # of a typical value: the least noise that a guide is taken to have
+_HIDDEN = 1.2  # times the scan's noise: what a given guide is taken to have besides its own
 
 
 class NonLocal(Majorised):
@@ -65,14 +66,15 @@ class NonLocal(Majorised):
             self.register_buffer("guide", guide)
 
     def prepare(self, values: Values, image: Tensor, grid: Grid, noise: Noise) -> Values:
-        guide = image if self.guide is None else _fitted(self.guide.to(image), image, grid)
-        if self.guide is None and self.joins_bins:
-            guide = (image / noise.spread).mean(1, keepdim=True)
-        axes, tiny = tuple(range(-grid.ndim, 0)), torch.finfo(image.dtype).tiny ** 0.5
-        power, size = guide.square().mean(axes, True), guide.abs().mean(axes, True)
-        guide = guide * (size / power.clamp_min(tiny))
-        apart = self._mean((guide - guide.roll(2, -1)).square(), grid) + _CLEAN**2
-        return values.replace(guide=guide / (apart.log().mean(axes, True) / 2).exp())
+        if self.guide is None:
+            joined = (image / noise.spread).mean(1, keepdim=True) if self.joins_bins else image
+            guide, variance = self._normalised(joined, grid)
+        else:  # however clean the guide, what the scan's noise hides is not worth keeping
+            guide, variance = self._normalised(_fitted(self.guide.to(image), image, grid), grid)
+            hidden = self._normalised(image, grid)[1]
+            hidden = hidden.mean(1, keepdim=True) if image.ndim > grid.ndim + 1 else hidden
+            variance = variance + _HIDDEN**2 * hidden
+        return values.replace(guide=guide / variance.sqrt())
 
     def tune(self, values: Values, grid: Grid, noise: Noise) -> Values:
         values = values.fill(weight=self.gain * noise.pull / noise.spread)
@@ -96,6 +98,14 @@ class NonLocal(Majorised):
             gradient = gradient + _placed(force, here, grid) - _placed(force, there, grid)
             curvature = curvature + _placed(bond, here, grid) + _placed(bond, there, grid)
         return Surrogate(2 * gradient, 4 * curvature)
+
+    def _normalised(self, image: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The image with a typical value of 1, and the typical d² between its neighbours."""
+        axes, tiny = tuple(range(-grid.ndim, 0)), torch.finfo(image.dtype).tiny ** 0.5
+        power, size = image.square().mean(axes, True), image.abs().mean(axes, True)
+        image = image * (size / power.clamp_min(tiny))
+        apart = self._mean((image - image.roll(2, -1)).square(), grid) + _CLEAN**2
+        return image, apart.log().mean(axes, True).exp()
 
     def _pairs(self, grid: Grid, values: Values) -> Iterator[tuple[Window, Window, Tensor]]:
         """For each offset but not its opposite: the pixels j, their k, and `exp(−d² / h²)`."""

@@ -71,8 +71,8 @@ class SmoothTV(Majorised):
         isotropic: if not, each direction's difference has a root of its own.
     """
 
-    gain, softness = 0.8, 0.2  # λ as a multiple of the noise's pull, and ε of its spread
-    share = 0.3
+    gain, softness = 1.4, 0.2  # λ as a multiple of the noise's pull, and ε of its spread
+    share = 0.25
 
     def __init__(
         self,

@@ -100,9 +100,6 @@ class CPLS(Solver):
             value = getattr(problem.values, name)
             if value is not None and value[0].numel() > 1:
                 raise InputError(f"{name} takes one value for each item, and not a map")
-        support, shape = self._buffers.get("support"), problem.grid.shape
-        if support is not None and tuple(support.shape[-len(shape) :]) != shape:
-            raise InputError(f"support has shape {tuple(support.shape)}, but the grid is {shape}")
         problem = begin(problem, geometric_table(self.mass_bins, self.span, problem.y))
         A, y, weights, x0, _ = problem
         return problem.having(
