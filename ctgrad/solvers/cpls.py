@@ -9,7 +9,7 @@ from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count, number
 from ctgrad.operators.mass_attenuation import geometric_table
 from ctgrad.operators.wavelet import WaveletTransform
-from ctgrad.parameters import PerIteration, Value
+from ctgrad.parameters import Schedule, Value
 from ctgrad.regularizers.base import total
 from ctgrad.solvers import statistics
 from ctgrad.solvers.active_set import active_set_step
@@ -87,9 +87,6 @@ class CPLS(Solver):
         self.mass_bins, self.span = count("mass_bins", mass_bins, least=2), number("span", span)
         if not 1 < self.span <= 1e6:
             raise InputError(f"span must be above 1 and at most 1e6; got {span!r}")
-        for name, value in (("flatness", flatness), ("support", support), ("unit", unit)):
-            if isinstance(value, PerIteration):
-                raise InputError(f"{name} shapes the start, so it cannot be PerIteration")
         self.transforms = {ndim: WaveletTransform(wavelet, levels, ndim) for ndim in (2, 3)}
         self.declare("at least 0", weight=weight, strength=strength, nonnegativity=nonnegativity)
         self.declare("above 0", smoothing=smoothing, unit=unit)
@@ -98,6 +95,8 @@ class CPLS(Solver):
     def prepare(self, problem: Problem) -> Problem:
         for name in ("flatness", "unit"):
             value = getattr(problem.values, name)
+            if isinstance(value, Schedule):
+                raise InputError(f"{name} is used once, for the start: it cannot be PerIteration")
             if value is not None and value[0].numel() > 1:
                 raise InputError(f"{name} takes one value for each item, and not a map")
         problem = begin(problem, geometric_table(self.mass_bins, self.span, problem.y))

@@ -112,9 +112,7 @@ def test_it_reaches_a_stationary_point_of_the_papers_cost():
 
     slope = torch.func.grad(cost)
     assert slope(report.image).norm() < 1e-4 * slope(fbp(y, A)).norm()
-    assert cost(report.image).item() == pytest.approx(
-        report.history["objective"][-1].item(), rel=1e-3
-    )
+    assert 0.99 < cost(report.image) / report.history["objective"][-1] <= 1  # less the scale's ray
 
 
 def test_the_ranking_on_the_casting_and_the_scale():

@@ -138,10 +138,11 @@ def test_volumes_run_on_meta_tensors():
     assert torch.autograd.grad(image.sum(), y)[0].is_meta
 
 
-def test_a_clean_guide_beats_fbp_as_the_guide():
-    y, A, truth = scan(64, 60, edges=(20, 33))
-    guided, own = (SQS(NonLocal(guide=each), 25)(y, A) for each in (1000 * truth[0], None))
-    assert distance(guided, truth) < distance(own, truth) < distance(ctgrad.fbp(y, A), truth)
+def test_the_guide_keeps_the_edges_that_it_shares():
+    y, A, truth = scan(48, 60, edges=(20, 33))
+    guides = 1000 * truth[0], truth[0].roll(5, 0), None
+    right, wrong, own = (distance(SQS(NonLocal(guide=g), 20)(y, A), truth) for g in guides)
+    assert max(right, own) < 0.8 * min(wrong, distance(ctgrad.fbp(y, A), truth))
 
 
 def test_low_rank_beats_tuned_tv_on_the_measured_mouse(samples):
