@@ -26,19 +26,28 @@ class Bone(NamedTuple):
     path: Tensor  # b, over t̄
     pattern: Tensor  # what a ray loses, for c t̄ = 1
     probe: Tensor  # its product with the data's excess over A x is the error of c t̄
+    first: Tensor  # a first estimate of c t̄
 
 
-def bone_model(image: Tensor, sinogram: Tensor, bulk: Tensor, used: Tensor, A: Projector) -> Bone:
-    """From a first image and sinogram without the metal. Only `used` rays inform the estimate."""
+def bone_model(
+    image: Tensor, sinogram: Tensor, bulk: Tensor, used: Tensor, A: Projector
+) -> tuple[Bone, Tensor]:
+    """The model, and `image` corrected by it. `image` is the FBP of `sinogram`, which has no metal.
+
+    Only the `used` rays inform the estimate.
+    """
     typical = level(sinogram, A)
     excess = smoothed(image, A.grid.ndim) - _FROM * tissue_level(image, bulk, A)
     path = A(excess.clamp_min(0)) / typical
     pattern = path * (path * typical + _KAPPA * (sinogram - typical))
-    impossible = (pattern - A(rough_image(pattern, A))) * used
+    shading = rough_image(pattern, A)
+    impossible = (pattern - A(shading)) * used
     reach = max(1, round(_BLUR / 2 * min(A.grid.spacing) / A._bin_at_axis))
     probe = _blurred(_blurred(impossible, reach), reach) * used
     floor = 1e-8 * over(sinogram.square(), A)  # without bone, c stays where it is
-    return Bone(path, pattern, ratio(probe, over(probe * impossible, A) + floor))
+    probe = ratio(probe, over(probe * impossible, A) + floor)
+    first = over(probe * (A(image) - sinogram), A).clamp(0, _MOST)
+    return Bone(path, pattern, probe, first), image + first * shading
 
 
 def refined(factor: Tensor, excess: Tensor, bone: Bone, A: Projector) -> Tensor:

@@ -19,7 +19,7 @@ from ctgrad.solvers.start import rough_image
 
 # What the fit misses, as a part of a typical line integral, for a pixel whose rays all meet metal.
 # In soft tissue it adds to the noise that the regularisation weight follows.
-_MODEL_ERROR = 0.04
+_MODEL_ERROR = 0.008
 
 
 class State(NamedTuple):
@@ -47,7 +47,7 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         self,
         regularizer: nn.Module | None = None,
         iterations: int = 300,
-        tol: float = 2e-4,
+        tol: float = 1e-4,
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
@@ -66,11 +66,11 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         missing = missing if weights is None else missing | (weights == 0)
         tissue, _ = normalised(y, missing, rough_image(interpolate(y, missing), A), found, A)
         image, level = rough_image(tissue, A), statistics.level(tissue, A)
+        skeleton, image = bone.bone_model(image, tissue, found.bulk, ~missing, A)
         weights = metal_weights(tissue, A, found, "none") if weights is None else weights
         weights, start = weights.expand_as(y), image if x0 is None else x0
         problem = super().prepare(problem._replace(y=tissue, weights=weights * ~missing, x0=start))
 
-        skeleton = bone.bone_model(image, tissue, found.bulk, ~missing, A)
         cells = sort_rays(values.rough, weights != 0, found, A)
         basis = hardening.orthonormal(pick(skeleton.path, cells), cells)
         typical = problem.values.typical_weight
@@ -96,7 +96,7 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         return problem.having(regularizer=values.regularizer.replace(scaled_weight=weight))
 
     def init(self, problem: Problem) -> Any:
-        return State(super().init(problem), torch.zeros_like(problem.values.level))
+        return State(super().init(problem), problem.values.skeleton.first)
 
     def step(self, state: Any, problem: Problem) -> Any:
         linear = self._linearised(state, problem)

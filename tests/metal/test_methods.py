@@ -52,7 +52,7 @@ def test_poly_mar_keeps_a_lesion_beside_the_metal():
     contrast = simulated.reference - scan("rod").reference
     inside = contrast > 0.8 * contrast.max()
     seen = PolyMAR(iterations=60)(simulated.sinogram, A) - scan("rod").reference
-    assert seen[inside].mean() / contrast[inside].mean() == pytest.approx(1, abs=0.35)
+    assert seen[inside].mean() / contrast[inside].mean() == pytest.approx(1, abs=0.25)
 
 
 def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
