@@ -2,6 +2,7 @@
 
 import io
 import multiprocessing
+import os
 import sys
 from datetime import timedelta
 
@@ -249,7 +250,9 @@ def train_one_rank(rank, folder):
         gradients(network, Y)  # a second step fails if the first left a parameter unused
         found.append(gradients(network, BATCH[rank]))
     torch.save(found, folder / f"{rank}.pt")
-    torch.distributed.destroy_process_group()
+    store.set(f"done {rank}", "")
+    store.wait(["done 0", "done 1"])
+    os._exit(0)  # tearing the process group down sometimes hangs
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks, and names Linux's loopback device")
