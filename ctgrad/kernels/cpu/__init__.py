@@ -1,11 +1,13 @@
 """The tuned CPU back end: Numba kernels over threads, SIMD lanes and the scan's symmetry."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctgrad.errors import BackendError
+from ctgrad.kernels.cpu.backprojection import Backprojector
 from ctgrad.kernels.cpu.lanes import Pass, choose, passes
 from ctgrad.kernels.cpu.pixels import smear
 from ctgrad.kernels.cpu.planar import Planar
@@ -25,11 +27,12 @@ class CpuKernels(Kernels):
                 f"The cpu back end cannot take tensors on {device}. Use backend=auto."
             )
         self._covers: dict[torch.dtype, list[Lanes]] = {}
-        self._sweepers: dict[bytes, Planar | Spatial] = {}
-        self._plans: dict[tuple[torch.dtype, int], tuple[Planar | Spatial, list[Pass]]] = {}
+        self._rays = Planar if layout.grid.ndim == 2 else Spatial
+        self._sweepers: dict[tuple[type, bytes], Any] = {}
+        self._plans: dict[tuple[type, torch.dtype, int], tuple[Any, list[Pass]]] = {}
 
     def project(self, image: Tensor) -> Tensor:
-        sweeper, sweeps = self._plan(image)
+        sweeper, sweeps = self._plan(image, self._rays)
         make = image.new_empty if isinstance(sweeper, Planar) else image.new_zeros
         sinogram = make((len(image), *self.layout.sinogram))
         for sweep in sweeps:
@@ -37,29 +40,39 @@ class CpuKernels(Kernels):
         return sinogram
 
     def project_transpose(self, sinogram: Tensor) -> Tensor:
-        sweeper, sweeps = self._plan(sinogram)
-        image = sinogram.new_empty(len(sinogram), *self.layout.grid.shape)
-        image.numpy().fill(0)  # torch would wake its own threads, which then spin beside ours
+        sweeper, sweeps = self._plan(sinogram, self._rays)
+        image = self._blank(sinogram)
         for sweep in sweeps:
             sweeper.transpose(sinogram, image, sweep)
         return image
 
     def backproject(self, sinogram: Tensor) -> Tensor:
-        return smear(self.vectors, self.layout, sinogram, transpose=False)
+        if self.layout.grid.ndim == 3:
+            return smear(self.vectors, self.layout, sinogram, transpose=False)
+        sweeper, sweeps = self._plan(sinogram, Backprojector)
+        image = self._blank(sinogram)
+        for sweep in sweeps:
+            sweeper.add(sinogram, image, sweep)
+        return image
 
     def backproject_transpose(self, image: Tensor) -> Tensor:
         return smear(self.vectors, self.layout, image, transpose=True)
 
-    def _plan(self, batch: Tensor) -> tuple[Planar | Spatial, list[Pass]]:
-        key, layout = (batch.dtype, len(batch)), self.layout
+    def _blank(self, sinogram: Tensor) -> Tensor:
+        image = sinogram.new_empty(len(sinogram), *self.layout.grid.shape)
+        image.numpy().fill(0)  # torch would wake its own threads, which then spin beside ours
+        return image
+
+    def _plan(self, batch: Tensor, kind: type) -> tuple[Any, list[Pass]]:
+        """A sweeper of this kind for the views that are needed, and its passes."""
+        key, layout = (kind, batch.dtype, len(batch)), self.layout
         if key not in self._plans:
             if batch.dtype not in self._covers:
                 self._covers[batch.dtype] = find_lanes(self.vectors, layout, batch.dtype)
             samples = math.prod(layout.detector) * max(layout.grid.shape)
             cover, lanes = choose(self._covers[batch.dtype], len(batch), samples, layout.grid.size)
-            views = cover.views.tobytes()
+            views = kind, cover.views.tobytes()
             if views not in self._sweepers:
-                kind = Planar if layout.grid.ndim == 2 else Spatial
                 self._sweepers[views] = kind(self.vectors[cover.views], layout)
             sweeps = list(passes(cover, lanes, len(batch), layout.sinogram))
             self._plans[key] = self._sweepers[views], sweeps

@@ -1,4 +1,4 @@
-"""FBP's pixel-driven backprojection on the CPU, and its transpose, in 2D and 3D.
+"""FBP's pixel-driven backprojection on the CPU in 3D, and its transpose in 2D and 3D.
 
 A line of pixels takes two loops for each view. The first finds where they fall on the detector and
 compiles to vector code; the second reads the detector there, for every image of the batch.
@@ -17,22 +17,28 @@ from ctgrad.kernels.layout import Layout
 
 Array = np.ndarray
 
+PADDING = 3  # zeros around each detector line: one before it and two after
+
+
+def placements(vectors: Tensor, layout: Layout) -> tuple[Array, Array]:
+    """Each view's matrix and arc step for `locate`. 2D is one slice, seen by one detector row."""
+    matrices, arc_step = layout.index_matrices(vectors)
+    if layout.grid.ndim == 2:
+        matrices = torch.nn.functional.pad(matrices, (1, 0, 0, 1))
+    return matrices.contiguous().numpy(), (arc_step * (layout.kind == "curved")).numpy()
+
 
 def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> Tensor:
     """Backproject a batch of sinograms or, with `transpose`, carry images to the detector."""
-    matrices, arc_step = layout.index_matrices(vectors)
     shape, views, ndim = layout.grid.shape, len(vectors), layout.grid.ndim
-    if ndim == 2:  # a volume of one slice, seen by a detector of one row
-        matrices = torch.nn.functional.pad(matrices, (1, 0, 0, 1))
-    padded = [size + 3 for size in layout.detector]  # zeros: one before and two after
+    padded = [size + PADDING for size in layout.detector]
     inner = (slice(None),) * 2 + (slice(1, -2),) * (ndim - 1)
     sinogram = source.new_zeros(len(source), views, *padded)
     image = source if transpose else source.new_zeros(len(source), *shape)
     if not transpose:
         sinogram[inner] = source
     lines = image.view(len(source), -1, shape[-1]).numpy()
-    arc_step = arc_step * (layout.kind == "curved")
-    arrays = lines, sinogram.flatten(2).numpy(), matrices.contiguous().numpy(), arc_step.numpy()
+    arrays = lines, sinogram.flatten(2).numpy(), *placements(vectors, layout)
     run = functools.partial(_smear, *arrays, shape[-2], (1, *layout.detector)[-2:], ndim, transpose)
     count = lines.shape[1]
     if transpose:
@@ -53,17 +59,24 @@ def _atan(opposite: float, adjacent: float, radius: float) -> float:
 
 
 @kernel
-def _locate(
-    line: Array, arc_step: float, detector: tuple[int, int], ndim: int, cell: Array, shares: Array
-) -> None:
-    """Where a line of pixels falls. `line` holds (w, w b, w r) at its start, and their steps."""
+def locate(
+    matrix: Array, plane: int, row: int, arc_step: float, detector: tuple[int, int], ndim: int,
+    cell: Array, shares: Array,
+) -> None:  # fmt: skip
+    """Where a row of pixels falls on the padded detector. `matrix` gives a pixel's (w, w b, w r).
+
+    `shares` gets the fractions along the bins and the rows, and the weight.
+    """
     real = shares.dtype.type
     across, up, weight = shares[0], shares[1], shares[2]
-    depth0, side0, height0 = real(line[0, 0]), real(line[1, 0]), real(line[2, 0])
-    depth1, side1, height1 = real(line[0, 1]), real(line[1, 1]), real(line[2, 1])
+    w = matrix[0, 0] * plane + matrix[0, 1] * row + matrix[0, 3]
+    wb = matrix[1, 0] * plane + matrix[1, 1] * row + matrix[1, 3]
+    wr = matrix[2, 0] * plane + matrix[2, 1] * row + matrix[2, 3]
+    depth0, side0, height0 = real(w), real(wb), real(wr)
+    depth1, side1, height1 = real(matrix[0, 2]), real(matrix[1, 2]), real(matrix[2, 2])
     if arc_step:
         for i in range(len(cell)):
-            depth, side = line[0, 0] + i * line[0, 1], (line[1, 0] + i * line[1, 1]) * arc_step
+            depth, side = w + i * matrix[0, 2], (wb + i * matrix[1, 2]) * arc_step
             weight[i] = 1 / (depth * depth + side * side)
             across[i] = _atan(side, depth, np.sqrt(depth * depth + side * side)) / arc_step
     else:
@@ -75,7 +88,7 @@ def _locate(
     clear(cell)
     _split(across, detector[1], 1, cell)
     if ndim == 3:
-        _split(up, detector[0], detector[1] + 3, cell)
+        _split(up, detector[0], detector[1] + PADDING, cell)
 
 
 @kernel
@@ -98,20 +111,13 @@ def _smear(
     detector: tuple[int, int], ndim: int, transpose: bool,
     lines: tuple[int, int], views: tuple[int, int],
 ) -> None:  # fmt: skip
-    width, one, below = image.shape[2], np.uint32(1), np.uint32(detector[1] + 3)
-    cell, shares, line = (
-        np.zeros(width, np.uint32),
-        np.zeros((3, width), image.dtype),
-        np.zeros((3, 2)),
-    )
+    width, one, below = image.shape[2], np.uint32(1), np.uint32(detector[1] + PADDING)
+    cell, shares = np.zeros(width, np.uint32), np.zeros((3, width), image.dtype)
     across, up, weight = shares[0], shares[1], shares[2]
     for view in range(views[0], views[1]):
         for index in range(lines[0], lines[1]):
-            for k in range(3):
-                row = matrices[view, k]
-                line[k, 0] = row[0] * (index // height) + row[1] * (index % height) + row[3]
-                line[k, 1] = row[2]
-            _locate(line, arc_step[view], detector, ndim, cell, shares)
+            plane, row = index // height, index % height
+            locate(matrices[view], plane, row, arc_step[view], detector, ndim, cell, shares)
             for item in range(len(image)):
                 pixels, bins = image[item, index], sinogram[item, view]
                 if transpose:
@@ -121,10 +127,6 @@ def _smear(
                             _deposit(bins, at + below, across[i], value * up[i])
                             value -= value * up[i]
                         _deposit(bins, at, across[i], value)
-                elif ndim == 2:
-                    for i in range(width):
-                        near = bins[cell[i]]
-                        pixels[i] += weight[i] * (near + across[i] * (bins[cell[i] + one] - near))
                 else:
                     for i in range(width):
                         at = cell[i]

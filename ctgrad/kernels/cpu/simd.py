@@ -33,6 +33,7 @@ class _Emitter:
         self.bits = array.dtype.bitwidth
         self.word = ir.IntType(self.bits)
         self.point = 32 if self.bits == 32 else FRACTION
+        self.together = 2 if self.lanes * self.bits <= 64 else 1  # narrow samples share a vector
         self.unit = 2.0 ** (1 - self.bits)  # what turns `fractions` into numbers from 0 to 1
 
     def data(self, array: Any, offset: Any = None) -> Any:
@@ -47,8 +48,10 @@ class _Emitter:
 
     def add_to(self, pointer: Any, first: Any, second: Any) -> None:
         """`*pointer += first * second`."""
-        total = self.fma(first, second, self.load(pointer, first.type.count))
-        self.builder.store(total, self._typed(pointer, first.type.count), align=self.bits // 8)
+        self.store(pointer, self.fma(first, second, self.load(pointer, first.type.count)))
+
+    def store(self, pointer: Any, vector: Any) -> None:
+        self.builder.store(vector, self._typed(pointer, vector.type.count), align=self.bits // 8)
 
     def fma(self, first: Any, second: Any, third: Any) -> Any:
         product = self.builder.fmul(first, second, flags=["contract"])
@@ -103,16 +106,32 @@ class _Emitter:
         self.add_to(pointer, self.builder.fadd(near, far), self.constant(scale, self.lanes))
 
     def band(self, cells: Any, position: Any, step: Any, width: int) -> Any:
-        """Yield the address and the weights of each sample in a band."""
+        """Yield the addresses and the weights of a band's samples, `together` at a time."""
         position, step = self.shorten(position), self.shorten(step)
         wide = self.lanes * self.bits >= 256
         for weights in (self._tabled if wide else self._counted)(position, step):
-            yield self.builder.gep(cells, [self.cell(position, width)]), weights
-            position = self.builder.add(position, step)
+            pointers = []
+            for _ in range(self.together):
+                pointers.append(self.builder.gep(cells, [self.cell(position, width)]))
+                position = self.builder.add(position, step)
+            yield pointers, weights
+
+    def join(self, parts: list[Any]) -> Any:
+        return parts[0] if len(parts) == 1 else self.pick(*parts, range(2 * parts[0].type.count))
+
+    def split(self, vector: Any) -> list[Any]:
+        """The inverse of `join`, for `together` parts."""
+        size = vector.type.count // self.together
+        return [
+            self.pick(vector, vector, range(n, n + size)) for n in range(0, vector.type.count, size)
+        ]
 
     def _counted(self, position: Any, step: Any) -> Any:
         words, change = self.pair(position, step)
-        for _ in range(BAND):
+        if self.together == 2:
+            words = self.join([words, self.builder.add(words, change)])
+            change = self.join([self.builder.add(change, change)] * 2)
+        for _ in range(BAND // self.together):
             yield self.fractions(words)
             words = self.builder.add(words, change)
 
@@ -159,10 +178,13 @@ def band_sum(_: Any, cells: Any, position: Any, step: Any, sums: Any, at: Any, l
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
         emit, width = _Emitter(context, builder, cells, lanes), 2 * lanes.count
-        totals = [emit.constant(0.0, width)] * 2  # two chains hide the latency of a multiply-add
-        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], lanes.count):
-            totals = [totals[1], emit.fma(emit.load(pointer, width), weights, totals[0])]
-        emit.fold(emit.data(args[3], args[4]), builder.fadd(*totals), emit.unit)
+        # Even and odd samples have sums of their own, which hides the latency of a multiply-add.
+        totals = [emit.constant(0.0, width * emit.together)] * (2 // emit.together)
+        for pointers, weights in emit.band(emit.data(args[0]), args[1], args[2], lanes.count):
+            samples = emit.join([emit.load(pointer, width) for pointer in pointers])
+            totals = [*totals[1:], emit.fma(samples, weights, totals[0])]
+        even, odd = (part for total in totals for part in emit.split(total))
+        emit.fold(emit.data(args[3], args[4]), builder.fadd(even, odd), emit.unit)
 
     return types.void(cells, types.int64, types.int64, sums, types.int64, lanes), generate
 
@@ -178,10 +200,13 @@ def band_spread(
     """
 
     def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
-        emit = _Emitter(context, builder, cells, lanes)
-        values = emit.values(emit.data(args[3], args[4]), emit.unit)
-        for pointer, weights in emit.band(emit.data(args[0]), args[1], args[2], 2 * lanes.count):
-            emit.add_to(pointer, values, weights)
+        emit, width = _Emitter(context, builder, cells, lanes), 2 * lanes.count
+        values = emit.join([emit.values(emit.data(args[3], args[4]), emit.unit)] * emit.together)
+        for pointers, weights in emit.band(emit.data(args[0]), args[1], args[2], width):
+            before = emit.join([emit.load(pointer, width) for pointer in pointers])
+            after = emit.split(emit.fma(values, weights, before))
+            for pointer, part in zip(pointers, after, strict=True):
+                emit.store(pointer, part)
 
     return types.void(cells, types.int64, types.int64, sums, types.int64, lanes), generate
 
@@ -219,3 +244,28 @@ def ray_spread(_: Any, cells: Any, first: Any, ray: Any, sums: Any, lanes: Any) 
             emit.add_to(upper, shares, height)
 
     return types.void(cells, types.int64, ray, sums, lanes), generate
+
+
+@intrinsic
+def line_add(_: Any, pixels: Any, bins: Any, cell: Any, shares: Any, lanes: Any) -> Any:
+    """`pixels[i] += shares[2, i] · bins[cell[i] + shares[0, i]]`, interpolated, for cells."""
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit, width = _Emitter(context, builder, pixels, lanes), lanes.count
+        places, fractions = (
+            context.make_array(kind)(context, builder, value)
+            for kind, value in ((cell, args[2]), (shares, args[3]))
+        )
+        weights = builder.gep(fractions.data, [builder.mul(places.nitems, _INT64(2))])
+        with cgutils.for_range(builder, places.nitems) as loop:
+            place, fraction, weight = (
+                builder.load(builder.gep(each, [loop.index]))
+                for each in (places.data, fractions.data, weights)
+            )
+            first = emit.data(args[1], builder.mul(builder.zext(place, _INT64), _INT64(width)))
+            near, far = (emit.load(builder.gep(first, [_INT64(n)]), width) for n in (0, width))
+            value = emit.fma(builder.fsub(far, near), emit.splat(fraction, width), near)
+            pixel = emit.data(args[0], builder.mul(loop.index, _INT64(width)))
+            emit.add_to(pixel, value, emit.splat(weight, width))
+
+    return types.void(pixels, bins, cell, shares, lanes), generate

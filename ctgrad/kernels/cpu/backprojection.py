@@ -1,0 +1,85 @@
+"""FBP's backprojection in 2D, in the same lanes as the projector.
+
+A turned view sees the turned pixel at the same place on its detector. So that place is found once
+for all lanes, and each sample is two vector loads and two multiply-adds.
+"""
+
+import functools
+
+import numpy as np
+from torch import Tensor
+
+from ctgrad.kernels.cpu.lanes import Pass, aligned, clear, flat
+from ctgrad.kernels.cpu.pixels import PADDING, locate, placements
+from ctgrad.kernels.cpu.simd import kernel, line_add
+from ctgrad.kernels.cpu.threads import portion, share
+from ctgrad.kernels.layout import Layout
+from ctgrad.kernels.symmetry import moved_strides
+
+Array = np.ndarray
+
+_ROWS = 16  # of the image at a time: they stay in the cache while every view passes
+
+
+class Backprojector:
+    """The sweeps over some views."""
+
+    def __init__(self, vectors: Tensor, layout: Layout) -> None:
+        self.shape, (self.bins,), self.views = layout.grid.shape, layout.detector, len(vectors)
+        self.placements = placements(vectors, layout)
+
+    def add(self, sinogram: Tensor, image: Tensor, sweep: Pass) -> None:
+        """Add the backprojection of this pass's views to `image`."""
+        (height, columns), width = self.shape, len(sweep.lanes)
+        views = aligned(self.views * (self.bins + PADDING) * width, sinogram).reshape(
+            self.views, -1
+        )
+        pack = functools.partial(_pack, views, flat(sinogram), sweep.starts, sweep.steps, self.bins)
+        share(pack, self.views, portion(self.views, least=32))
+        cells = aligned(height * columns * width, sinogram)
+        arguments = cells.reshape(height, -1), views, *self.placements, self.bins, sweep.lanes
+        share(functools.partial(_gather, *arguments), height, min(_ROWS, portion(height)))
+        strides = np.array([columns, 1]) * width
+        walks = np.array([moved_strides(move.T, self.shape, strides) for move in sweep.moves])
+        drain = functools.partial(_drain, image.numpy(), cells, walks, sweep.items)
+        share(drain, height, portion(height, least=128))
+
+
+@kernel
+def _pack(
+    views: Array, sinogram: Array, starts: Array, steps: Array, bins: int, first: int, last: int
+) -> None:
+    width = starts.shape[1]
+    for view in range(first, last):
+        line = views[view]
+        clear(line)
+        for lane in range(width):
+            start, step = starts[view, lane], steps[view, lane]
+            for bin_ in range(bins if step else 0):
+                line[np.uint64((bin_ + 1) * width + lane)] = sinogram[
+                    np.uint64(start + bin_ * step)
+                ]
+
+
+@kernel
+def _gather(
+    cells: Array, views: Array, matrices: Array, arc_step: Array, bins: int, lanes: tuple[int, ...],
+    first: int, last: int,
+) -> None:  # fmt: skip
+    columns = cells.shape[1] // len(lanes)
+    cell, shares = np.zeros(columns, np.uint32), np.zeros((3, columns), cells.dtype)
+    for row in range(first, last):
+        clear(cells[row])
+    for view in range(len(views)):
+        for row in range(first, last):
+            locate(matrices[view], 0, row, arc_step[view], (1, bins), 2, cell, shares)
+            line_add(cells[row], views[view], cell, shares, lanes)
+
+
+@kernel
+def _drain(images: Array, cells: Array, walks: Array, items: Array, first: int, last: int) -> None:
+    for row in range(first, last):
+        for lane in range(len(items)):
+            start, step = walks[lane, 0] + row * walks[lane, 1] + lane, walks[lane, 2]
+            for column in range(images.shape[2] if items[lane] >= 0 else 0):
+                images[items[lane], row, column] += cells[np.uint64(start + column * step)]
