@@ -205,5 +205,6 @@ def _breadth(wavelet: WaveletTransform, like: Tensor) -> Tensor:
     """How many times broader each wavelet is than the finest. AᵀA's diagonal grows with it."""
     breadth = torch.ones_like(like[:1])
     for level in range(1, wavelet.levels + 1):
-        breadth[(..., *(slice(-(-size // 2**level)) for size in like.shape[1:]))] = 2**level
+        corner = tuple(slice(-(-size // 2**level)) for size in breadth.shape)
+        breadth[corner] = 2**level
     return breadth

@@ -1,7 +1,7 @@
 """Separable quadratic surrogates for penalised weighted least squares."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -101,7 +101,11 @@ class SQS(Solver):
         length = statistics.ratio(image.new_ones(()), v.curvature + prior.curvature)
         subsets, weights = len(v.projectors), problem.weights.expand_as(problem.y)
         for first, A in zip(_order(subsets), v.projectors, strict=True):
-            views = (..., slice(first, None, subsets), *[slice(None)] * (problem.grid.ndim - 1))
+            views: Any = (
+                ...,
+                slice(first, None, subsets),
+                *[slice(None)] * (problem.grid.ndim - 1),
+            )
             slope = A.T(weights[views].square() * (A(image) - problem.y[views]))
             gradient = torch.addcmul(prior.gradient, prior.curvature, image - state.ahead)
             gradient = gradient.add(slope, alpha=problem.A.sinogram_shape[0] / A.sinogram_shape[0])

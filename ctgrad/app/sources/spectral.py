@@ -46,8 +46,8 @@ class BinsSource(PhantomSource):
                 f"the file states no pixel size, so it is taken to be {spacing:.3g} mm, which lets "
                 "enough photons through: data.spacing sets it"
             )
-        several = isinstance(spacing, list | tuple)
-        self.own = Grid(self.images.shape[1:], spacing[-2:] if several else spacing)
+        spacing = spacing[-2:] if isinstance(spacing, list | tuple) else spacing
+        self.own = Grid(self.images.shape[1:], spacing)
         shrink = max(1.0, max(self.own.shape) / _LARGEST[2])
         shape = [math.ceil(n / shrink - 1e-9) for n in self.own.shape]
         grid = Grid(shape, [step * shrink for step in self.own.spacing])
