@@ -9,7 +9,7 @@ class: JSR
 iterations: 300
 margin: 1   # bins by which the trace is widened
 coupling: 3.0
-sinogram_prior: {class: Framelet, spline: haar, weight: null, strength: 1.0}
+sinogram_prior: {class: Framelet, spline: haar, weight: null, strength: 0.3}
 metal:
   class: MetalMasks
   threshold: null   # in 1/mm; by default it follows the scan

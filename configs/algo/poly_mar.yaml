@@ -6,7 +6,7 @@ defaults:
 
 name: poly_mar
 class: PolyMAR
-iterations: 300
+iterations: 200
 tol: 1.0e-4
 balance: 3.0
 distrust: 0.4   # raise it if streaks remain, lower it if detail beside the metal is lost

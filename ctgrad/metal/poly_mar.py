@@ -46,7 +46,7 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
     def __init__(
         self,
         regularizer: nn.Module | None = None,
-        iterations: int = 300,
+        iterations: int = 200,
         tol: float = 1e-4,
         differentiate: str = "unroll",
         *,

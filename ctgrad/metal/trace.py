@@ -16,6 +16,7 @@ from ctgrad.solvers.statistics import level
 
 MASKS = ("full", "overlap", "trace", "none")
 _MARGIN = 3  # rays around O_m are discarded too, as a real detector blurs each piece's edge
+_COARSE = 160  # views and bins for each ray of that margin: a coarse scan cannot spare them
 _FLOOR = 0.2  # of a typical line integral: no ray is trusted more than one this short
 
 
@@ -67,7 +68,8 @@ def metal_weights(sinogram: Tensor, A: Projector, metal: Metal, mask: str = "ful
     weights = (sinogram / (_FLOOR * level(sinogram, A))).clamp_min(1).rsqrt()
     if mask == "none":
         return weights
-    overlap = grown(metal.overlap, A.grid.ndim, _MARGIN) & grown(metal.trace, 1, _MARGIN)
+    margin = min(_MARGIN, A.sinogram_shape[0] // _COARSE, A.sinogram_shape[-1] // _COARSE)
+    overlap = grown(metal.overlap, A.grid.ndim, margin) & grown(metal.trace, 1, margin)
     return weights * ~(overlap | metal.starved if mask == "full" else overlap)
 
 

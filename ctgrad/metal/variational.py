@@ -138,7 +138,7 @@ class JSR(TVTV):
         **options: Any,
     ) -> None:
         regularizer = Framelet() if regularizer is None else regularizer
-        prior = Framelet(spline="haar") if sinogram_prior is None else sinogram_prior
+        prior = Framelet(strength=0.3, spline="haar") if sinogram_prior is None else sinogram_prior
         super().__init__(
             regularizer, iterations, tol, differentiate, sinogram_prior=prior, **options
         )
