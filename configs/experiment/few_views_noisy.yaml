@@ -14,13 +14,13 @@ scans:
     algo.iterations=160 algo.strength=0.25,0.4,0.6
   polynomial: >-
     data=polynomial data.oversample=1 geometry.angles=90 noise=poisson noise.photons=1e6
-    algo.iterations=150 algo.strength=0.25,0.4,0.6
+    algo.iterations=150 algo.strength=0.25,0.35,0.5,0.7,1
   mouse_2e6_finer: >-
     data=mouse geometry.angles=90 noise=poisson noise.photons=2e6
     algo.iterations=180 algo.strength=0.5,1,2
   polynomial_finer: >-
     data=polynomial geometry.angles=90 noise=poisson noise.photons=1e6
-    algo.iterations=150 algo.strength=0.5,1,2
+    algo.iterations=150 algo.strength=0.25,0.35,0.5,0.7,1
 methods:
   TV: algo=tv_adm
   TpV: algo=tpv_adm algo.p=0.5,0.9
