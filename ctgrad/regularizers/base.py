@@ -29,6 +29,9 @@ class Regularizer(Tunable):
         strength: multiplies the weight, so 2 smooths more and 0.5 less in any units.
     """
 
+    weight: Value | None
+    strength: Value
+
     grouped = False  # whether the components at a pixel are penalised by their Euclidean norm
     gain = 2.0  # the automatic weight, as a multiple of the noise's pull
 

@@ -117,7 +117,11 @@ class _Emitter:
             yield pointers, weights
 
     def join(self, parts: list[Any]) -> Any:
-        return parts[0] if len(parts) == 1 else self.pick(*parts, range(2 * parts[0].type.count))
+        return (
+            parts[0]
+            if len(parts) == 1
+            else self.pick(parts[0], parts[1], range(2 * parts[0].type.count))
+        )
 
     def split(self, vector: Any) -> list[Any]:
         """The inverse of `join`, for `together` parts."""
