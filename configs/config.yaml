@@ -32,6 +32,8 @@ output:
   checkpoint_seconds: 60
 
 hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S_%f}   # runs started together get a folder each
   output_subdir: null
   job:
     name: ctgrad

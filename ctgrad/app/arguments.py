@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,10 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
-from ctgrad.app.settings import CONFIGS, MOST_POINTS, digest
+from ctgrad.app.settings import CONFIGS, GROUPS, MOST_POINTS, choices, digest
 from ctgrad.errors import InputError
 
+OF_SOME_RUNS = ("algo.", "regularizer.", "data.", "noise.")  # keys that an experiment checks itself
 _PATH_KEYS = (
     *("data.path", "data.flats", "data.darks", "data.reference", "data.key"),
     *("geometry.angles_file", "geometry.vectors_file", "hydra.run.dir", "hydra.sweep.dir"),
@@ -21,13 +23,18 @@ _WITH_VALUE = (
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
     *("--cfg", "-c", "--package", "-p", "--info", "-i"),
 )
-_QUIET = ("hydra.output_subdir=null", "hydra/job_logging=none")  # Hydra then replaces no file
+_STORED = (  # what a saved config lacks of the `hydra` section of config.yaml
+    *("hydra.output_subdir=null", "hydra/job_logging=none"),  # Hydra then replaces no file
+    "++hydra.callbacks.report._target_=ctgrad.app.cli.SweepReport",
+)
 _ESCAPED = r"\${"
+_SWITCHES = {"yes": "true", "on": "true", "no": "false", "off": "false"}
 
 
 def rewrite(arguments: Sequence[str]) -> list[str]:
     """Quote paths, turn a sweep without `--multirun` into a batch, and expand `resume=FOLDER`."""
     flags, overrides = _split(arguments)
+    overrides = [_as_meant(each) for each in overrides]
     multirun = any(flag in ("-m", "--multirun") for flag in flags)
     for each in [each for each in overrides if each.startswith("resume=")]:
         if each.lower() not in ("resume=true", "resume=false"):
@@ -39,9 +46,14 @@ def rewrite(arguments: Sequence[str]) -> list[str]:
         flags, multirun = [*flags, "--multirun"], True
     multirun = multirun or "hydra.mode=MULTIRUN" in overrides
     if multirun and not any(each.startswith("hydra.sweep.dir=") for each in overrides):
-        overrides.append(f"hydra.sweep.dir=multirun/{digest(overrides)[:8]}")
+        named = [each.partition("=")[2] for each in overrides if each.startswith("hydra.run.dir=")]
+        folder = named[-1] if named else f"multirun/{digest(overrides)[:8]}"
+        overrides.append(f"hydra.sweep.dir={folder}")
+    overrides = overrides if multirun else batched(overrides)
+    if any(re.match("experiment=(?!none$)", each) for each in overrides):
+        overrides = [f"++{each}" if each.startswith(OF_SOME_RUNS) else each for each in overrides]
     stored = any(flag in ("--config-path", "-cp") for flag in flags)
-    return [*flags, *(overrides if multirun else batched(overrides)), *(_QUIET if stored else ())]
+    return [*flags, *overrides, *(_STORED if stored else ())]
 
 
 def batched(overrides: Sequence[str]) -> list[str]:
@@ -73,7 +85,9 @@ def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
         name, equals, value = each.partition("=")
         for part in (name, value) if equals and name in _WITH_VALUE else (each,):
             if flags and flags[-1] in ("--config-path", "-cp"):
-                flags.append(str(Path(part).expanduser().absolute()))
+                path = Path(part).expanduser().absolute()
+                file = [str(path.parent), "--config-name", path.stem]
+                flags += file if path.suffix == ".yaml" else [str(path)]
             elif flags and flags[-1] in ("--config-dir", "-cd") and _is_run(Path(part)):
                 flags[-1:] = ["--config-path", str(Path(part).absolute())]
             elif part.startswith("-") or (flags and flags[-1] in _WITH_VALUE and "=" not in part):
@@ -83,6 +97,21 @@ def _split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
     return flags, overrides
 
 
+def _as_meant(override: str) -> str:
+    """Mend what Hydra would take in another sense: `no` is text to it, and so counts as true."""
+    key, equals, value = override.partition("=")
+    if key in ("hydra.run.dir", "hydra.sweep.dir") and value.startswith("~/"):
+        return f"{key}={Path(value).expanduser()}"
+    if key in _PATH_KEYS or not equals:
+        return override
+    if key == "output.formats" and re.fullmatch(r"[\w,]+", value):
+        return f"{key}=[{value}]"
+    value = ",".join(_SWITCHES.get(word.lower(), word) for word in value.split(","))
+    if key in GROUPS and re.fullmatch(r"null|true|false|[\d.]*", value.lower()):
+        raise InputError(f"there is no {override}. Choose from: {', '.join(choices(key))}")
+    return f"{key}={value}"
+
+
 def _is_run(folder: Path) -> bool:
     return (folder / "config.yaml").is_file() and (folder / "metrics.json").is_file()
 
@@ -90,6 +119,8 @@ def _is_run(folder: Path) -> bool:
 def _resume(folder: Path) -> tuple[list[str], list[str]]:
     if not (folder / "checkpoint" / "request.yaml").is_file():
         state = "is finished" if _is_run(folder) else "holds no run"
+        if (folder / "0").is_dir():
+            state = "holds a sweep. Repeat its command, in the same folder"
         raise InputError(f"there is nothing to resume: {folder} {state}")
     flags = ["--config-path", str(folder / "checkpoint"), "--config-name", "request"]
     return flags, [f"hydra.run.dir={folder}"]
@@ -123,6 +154,8 @@ def _parse(override: str) -> Any:
     except HydraException:
         key, equals, value = override.partition("=")
         mend = "Write key=value, with no space around the =."
+        if not equals and Path(override).suffix:
+            mend = f"To reconstruct a file, write data=file data.path={override}"
         if equals:
             quoted = f'"{key}={_in_quotes(value)}"'
             mend = f"Put text with spaces, commas or brackets in two kinds of quotes: {quoted}"

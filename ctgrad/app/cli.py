@@ -36,6 +36,11 @@ _RESOLVERS: dict[str, Any] = {
     ),
     "ctgrad_direction": lambda metric: "minimize" if sign(metric) > 0 else "maximize",
 }
+_ELSEWHERE = {
+    "data.path": "to add data=file for a scan, or data=image for an image",
+    "iterations": "algo.iterations",
+    **dict.fromkeys(("output.dir", "output.path", "output.folder"), "hydra.run.dir"),
+}
 
 
 def main() -> None:
@@ -76,11 +81,15 @@ def task(composed: DictConfig) -> float | None:
         config = settings.plain(composed)
         metrics = None if config["output"]["overwrite"] else RunFolder(path, config).finished()
         if metrics is not None:
+            (path / "error.json").unlink(missing_ok=True)  # of another request, refused here
             summary.say([f"{path} is finished already"])
         else:
             with free_gpu(config["device"], Path(context.sweep.dir)) as device:
                 metrics = _dispatch(config | {"device": device}, path, overrides, labels)
         return metrics[report.ranking_metric(config["metric"], metrics)] if metrics else math.nan
+    except KeyboardInterrupt as stop:
+        stop.args = ("finished work is kept. To go on, run the same command again.",)
+        raise
     except Exception as error:  # it is listed in the report, and the other jobs go on
         message = explain(error) or "".join(traceback.format_exception(error, limit=-1))
         write_json(path / "error.json", labels | {"error": message})
@@ -110,11 +119,14 @@ def explain(error: Exception) -> str | None:
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is needed: add {error.full_key}=…"
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename or 'cannot write'}: {error.strerror}"
+        mend = "Check that path, and that hydra.run.dir is a folder with room that you may write to"
+        return f"{error.filename or 'cannot write'}: {error.strerror}. {mend}."
     if not isinstance(error, HydraException | OmegaConfBaseException):
         return None
     if unknown := re.match(r"Could not override '([^']+)'", text):
         return _unknown_key(unknown[1], error.__cause__)
+    if "BasicSweeper does not support" in text:
+        return "an interval needs a search: add hydra/sweeper=search"
     if missing := re.search(r"Could not find '(\w+)/([^']*)'", text):
         group, name = missing.groups()
         return f"there is no {group}={name}. Choose from: {', '.join(settings.choices(group))}"
@@ -127,6 +139,8 @@ def _unknown_key(key: str, cause: BaseException | None) -> str:
     missing = str(getattr(cause, "key", key))
     close = difflib.get_close_matches(missing, known, 1)
     hint = f" Did you mean {key.replace(missing, close[0])}?" if close else ""
+    if key in _ELSEWHERE:
+        return f"unknown key {key}. Did you mean {_ELSEWHERE[key]}?"
     beside = f" The keys there are: {', '.join(known)}." if known else ""
     return f"unknown key {key}.{hint}{beside}"
 
@@ -136,6 +150,8 @@ def _dispatch(config: Config, path: Path, overrides: list[str], labels: Config) 
     if RANKS > 1 and (compares or axes(config)):
         raise InputError("torchrun shares out one run. For a sweep, use --multirun.")
     if compares:
+        if "experiment" not in HydraConfig.get().runtime.choices:
+            raise InputError("a saved config cannot repeat an experiment: use experiment=NAME")
         experiment.run(config, path, overrides)
         return {}
     return (sweep if axes(config) else single).run(config, path, labels)

@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 
 
 def write(entries: Sequence[Entry], plan: Config, path: Path) -> None:
-    columns = list(plan["columns"])
+    columns = plan["columns"] if isinstance(plan["columns"], list) else [plan["columns"]]
     header = ["scan", "method", *columns, "tuned to"]
     rows = [[e.scan, e.method, *[_cell(e.values(c)) for c in columns], e.tuned] for e in entries]
     text = f"{plan['title']}\n\n{tables.markdown(header, rows)}"
@@ -87,7 +87,8 @@ def _draw(entries: Sequence[Entry], plan: Config, path: Path) -> None:
         places = (cells[block * height * columns + n] for n in range(count))
         data = compared[0].first.data
         images = {} if data.reference is None else {f"{scan}: reference": data.reference}
-        images |= {entry.method: entry.first.report.image for entry in compared}
+        named = f"{scan}: " if data.reference is None else ""
+        images |= {named + entry.method: entry.first.report.image for entry in compared}
         water = None if data.water is None else float(pictures.middle(data.water, 0))
         window = pictures.windows(pictures.middle(next(iter(images.values()))), water)
         chosen = window[plan["window"] != "wide"]

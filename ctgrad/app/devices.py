@@ -56,7 +56,7 @@ def joined(device: torch.device, folder: Path) -> Iterator[Path]:
     try:
         first = [folder]
         distributed.broadcast_object_list(first)
-        if first[0] != folder:  # named by the clock, a second apart
+        if first[0] != folder:  # each rank names one by its own clock
             with contextlib.suppress(OSError):
                 folder.rmdir()
         yield first[0]

@@ -56,7 +56,7 @@ def _draw_scanner(axes: Any, beam: Beam, grid: Grid) -> None:
     axes.plot(*ends[0], "o", color="tab:red", label="bin 0")
     axes.plot(0, 0, "k+", label="axis")
     axes.set(xlabel="x, mm", ylabel="y, mm", aspect="equal")
-    axes.legend(fontsize=7)
+    axes.legend(fontsize=7, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))
 
 
 def _draw_angles(axes: Any, beam: Beam) -> None:

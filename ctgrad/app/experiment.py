@@ -1,5 +1,6 @@
 """A comparison of methods on scans, each method at the best point of its own grid."""
 
+import contextlib
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,8 @@ from hydra import compose
 from hydra.errors import ConfigCompositionException
 
 from ctgrad.app import comparison, settings, summary
-from ctgrad.app.arguments import batched
+from ctgrad.app.arguments import OF_SOME_RUNS, batched
+from ctgrad.app.folder import RunFolder
 from ctgrad.app.metrics import sign
 from ctgrad.app.outcome import Outcome
 from ctgrad.app.points import Bench, expand
@@ -27,28 +29,37 @@ class _Trial(NamedTuple):
 def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
     """`overrides` are the user's own, which apply to every run that has such a key."""
     plan, bench, entries = config["experiment"], Bench(), []
-    if (path / "table.csv").exists() and not config["output"]["overwrite"]:
-        raise InputError(
-            f"{path} holds an earlier result. Choose another hydra.run.dir, or add "
-            "output.overwrite=true to replace it."
-        )
+    RunFolder(path, config).check_free()
     overrides = [each for each in overrides if not each.lstrip("+~").startswith("experiment")]
     repeated = [each.partition("=")[0] for each in shlex.split(plan["repeat"] or "")]
-    for scan, scan_keys in _chosen(plan, "scans").items():
-        for method, method_keys in _chosen(plan, "methods").items():
-            keys = shlex.split(f"{scan_keys} {method_keys} {plan['repeat'] or ''}")
-            points = expand(_composed(keys, overrides))
-            if config["dry_run"]:
-                summary.say([f"{scan}, {method}: {len(points)} solves"])
-                continue
-            asked = points[0][1]["metric"]
-            tuned, trial = _best(bench, points, repeated, asked)
-            entries.append(comparison.Entry(scan, method, tuned, trial.repeats, trial.first))
-            metric = ranking_metric(asked, trial.repeats[0])
-            summary.say([f"{scan}, {method}: {metric} {_mean(trial, metric):.4g} {tuned}".rstrip()])
+    for (scan, method), each in _runs(plan, overrides).items():
+        points = expand(each)
+        if config["dry_run"]:
+            summary.say([f"{scan}, {method}: {len(points)} solves"])
+            continue
+        tuned, trial = _best(bench, points, repeated, each["metric"])
+        entries.append(comparison.Entry(scan, method, tuned, trial.repeats, trial.first))
+        metric = ranking_metric(each["metric"], trial.repeats[0])
+        summary.say([f"{scan}, {method}: {metric} {_mean(trial, metric):.4g} {tuned}".rstrip()])
     if entries:
         settings.save(config, path / "config.yaml")
         comparison.write(entries, plan, path)
+
+
+def _runs(plan: Config, overrides: Sequence[str]) -> dict[tuple[str, str], Config]:
+    """The config of each method on each scan."""
+    overrides = [o.removeprefix("++") if o[2:].startswith(OF_SOME_RUNS) else o for o in overrides]
+    runs = {
+        (scan, method): _composed(
+            shlex.split(f"{first} {second} {plan['repeat'] or ''}"), overrides
+        )
+        for scan, first in _chosen(plan, "scans").items()
+        for method, second in _chosen(plan, "methods").items()
+    }
+    for key in map(_key, overrides):
+        if key.startswith(OF_SOME_RUNS) and not any(settings.has(r, key) for r in runs.values()):
+            raise InputError(f"unknown key {key}: no run of this experiment has it")
+    return runs
 
 
 def _chosen(plan: Config, part: str) -> Config:
@@ -68,11 +79,12 @@ def _composed(keys: list[str], overrides: Sequence[str]) -> Config:
         kept = [each for each in keys if _key(each) not in taken]
         return settings.plain(compose("config", [*batched(kept), *extra]))
 
-    try:
-        return attempt(overrides)
-    except ConfigCompositionException:
-        config = attempt([each for each in overrides if "." not in _key(each)])
-        return attempt([each for each in overrides if settings.has(config, _key(each))])
+    with contextlib.suppress(ConfigCompositionException):
+        config = attempt(overrides)
+        if all(settings.has(config, _key(each)) for each in overrides):
+            return config
+    config = attempt([each for each in overrides if "." not in _key(each)])
+    return attempt([each for each in overrides if settings.has(config, _key(each))])
 
 
 def _key(override: str) -> str:

@@ -27,10 +27,12 @@ def draw(outcome: Outcome, baseline: Tensor | None, config: Config, path: Path) 
     rows = [(windows[0], n) for n in range(len(cuts[name]))] + [(windows[1], 0)]
     columns = max(len(images) + (other is not None), 2)
     title = f"{name} on {Path(config['data'].get('path') or config['data']['name']).name}"
-    figure, cells = pictures.canvas(len(rows) - (-len(extra) // columns), columns, title)
+    across = columns if other else 1  # an image on its own shows two windows in a row
+    used = -(-len(rows) * across // columns)
+    figure, cells = pictures.canvas(used - (-len(extra) // columns), columns, title)
     for row, (window, plane) in enumerate(rows):
         for column, (label, each) in enumerate(cuts.items()):
-            axes, (image, aspect) = figure.add_subplot(cells[row, column]), each[plane]
+            axes, (image, aspect) = figure.add_subplot(cells[row * across + column]), each[plane]
             heading = f"{label}{planes[plane]}, {window.name}"
             limits = {"vmin": window.low, "vmax": window.high}
             shown = pictures.show(axes, window.convert(image), heading, aspect, **limits)
@@ -42,7 +44,7 @@ def draw(outcome: Outcome, baseline: Tensor | None, config: Config, path: Path) 
             shown = pictures.show(axes, error, f"{name} − {other}", aspect, **style)
             pictures.scale_bar(axes, shown, window.unit)
     for index, panel in enumerate(extra):
-        panel(figure.add_subplot(cells[len(rows) + index // columns, index % columns]))
+        panel(figure.add_subplot(cells[used * columns + index]))
     pictures.save(figure, path)
 
 

@@ -1,5 +1,6 @@
 """A run's folder. Its files appear whole or not at all, and `metrics.json` comes last."""
 
+import contextlib
 import json
 import math
 import pickle
@@ -16,7 +17,11 @@ from ctgrad.app.settings import FORMAT, Config
 from ctgrad.errors import InputError
 from ctgrad.scans import atomic
 
-_RESULTS = ("reconstruction*", "details.npz", "figure.png")
+_DERIVED = (
+    *(f"reconstruction{suffix}" for suffix in (".tif", ".h5", ".nii.gz", ".dcm")),
+    *("materials.npy", "details.npz", "figure.png"),
+)
+_RESULTS = ("reconstruction.npy", *_DERIVED)
 
 
 class RunFolder:
@@ -37,9 +42,7 @@ class RunFolder:
         """Refuse to replace an input, or, unless told to, the work of another request."""
         self._check_inputs()
         started = read_json(self.checkpoint / "request.json").get("request")
-        earlier = [
-            file for pattern in (*_RESULTS, "metrics.json") for file in self.path.glob(pattern)
-        ]
+        earlier = any((self.path / n).exists() for n in (*_RESULTS, "metrics.json", "config.yaml"))
         taken = started != self.request and (earlier or self._has_progress())
         if taken and not self.config["output"]["overwrite"]:
             kind = "an earlier result" if started is None else "an unfinished run of other settings"
@@ -77,6 +80,14 @@ class RunFolder:
             for part in parts:
                 np.ascontiguousarray(part, "<f4").tofile(file)
 
+    def save_image(self, shape: tuple[int, ...], parts: Iterable[np.ndarray]) -> None:
+        """`reconstruction.npy`. What was made from an earlier one goes with it."""
+        self.save_array("reconstruction.npy", shape, parts)
+        slices = self.path.glob("reconstruction.dcm/*.dcm")
+        for stale in (*slices, *(self.path / name for name in (*_DERIVED, "metrics.json"))):
+            with contextlib.suppress(OSError):
+                stale.rmdir() if stale.is_dir() else stale.unlink()
+
     def finish(self, config: Config, metrics: Mapping[str, Any]) -> None:
         used = settings.changed(config, {"output.overwrite": False, "resume": False})
         settings.save(used, self.path / "config.yaml")
@@ -96,7 +107,7 @@ class RunFolder:
         return any(self.checkpoint.glob("*.pt"))
 
     def _check_inputs(self) -> None:
-        outputs = {file.resolve() for pattern in _RESULTS for file in self.path.glob(pattern)}
+        outputs = {(self.path / name).resolve() for name in _RESULTS}
         for key in ("data.path", "data.reference"):
             given = settings.get(self.config, key)
             if given is not None and Path(given).resolve() in outputs:

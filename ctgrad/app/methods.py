@@ -11,7 +11,7 @@ import ctgrad
 from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
 from ctgrad.errors import InputError
 from ctgrad.operators.projector import Projector
-from ctgrad.parameters import Tunable
+from ctgrad.parameters import Tunable, Value
 from ctgrad.scans import read_image
 from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.fbp import fbp
@@ -35,6 +35,11 @@ def build_solver(config: Config) -> Solver:
     """Each mapping with a `class` key becomes that class of ctgrad, called with its other keys."""
     algo, regularizer = config["algo"], config["regularizer"]
     if regularizer["class"] is None:
+        if _takes_regularizer(algo["name"]):  # Python's default would stand in, unasked
+            raise InputError(
+                f"algo={algo['name']} needs a regularizer. To do without, use regularizer=tv "
+                "regularizer.weight=0."
+            )
         return _build(algo, "algo")
     if "regularizer" not in inspect.signature(_class(algo["class"], "algo")).parameters:
         able = [name for name in choices("algo") if _takes_regularizer(name)]
@@ -78,7 +83,8 @@ def _key(name: str) -> str:
 
 
 def _takes_regularizer(algo: str) -> bool:
-    return "/regularizer@" in (CONFIGS / "algo" / f"{algo}.yaml").read_text(encoding="utf-8")
+    path = CONFIGS / "algo" / f"{algo}.yaml"
+    return path.is_file() and "/regularizer@" in path.read_text(encoding="utf-8")
 
 
 def _class(name: Any, key: str) -> type:
@@ -98,6 +104,9 @@ def _build(node: Any, key: str) -> Any:
         return node
     made = _class(node["class"], key)
     given = {k: _build(v, f"{key}.{k}") for k, v in node.items() if k not in ("class", "name")}
+    for name, declared in inspect.signature(made).parameters.items():
+        if given.get(name, ...) is None and declared.annotation == Value:
+            raise InputError(f"{key}.{name} has no automatic value, so it must be a number")
     try:
         return made(**given)
     except InputError as error:

@@ -82,10 +82,10 @@ def canvas(rows: int, columns: int, title: str, size: float = 3.4) -> tuple[Any,
     """A figure and its grid of cells, without pyplot, so that no display is needed."""
     from matplotlib.figure import Figure
 
-    width, height = columns * size + 0.9, rows * size + 1.0
+    width, height = columns * size + 1.3, rows * size + 1.0
     figure = Figure((width, height), dpi=100)
     figure.suptitle(title, y=1 - 0.15 / height, fontsize=12, parse_math=False)
-    edges = {"left": 0.7 / width, "right": 1 - 0.7 / width}
+    edges = {"left": 0.85 / width, "right": 1 - 0.95 / width}
     edges |= {"bottom": 0.5 / height, "top": 1 - 0.75 / height}
     return figure, figure.add_gridspec(rows, columns, wspace=0.3, hspace=0.2, **edges)
 

@@ -2,7 +2,7 @@
 
 import math
 import shutil
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -25,9 +25,12 @@ def ranking_metric(asked: str, metrics: Mapping[str, Any]) -> str:
     return name
 
 
-def write(path: Path, asked: str) -> list[Job]:
-    """Write the report into the sweep's folder. Returns the finished jobs, the best first."""
-    done, failed = _jobs(path)
+def write(path: Path, asked: str, folders: Iterable[Path] | None = None) -> list[Job]:
+    """Write the report into the sweep's folder. Returns the finished jobs, the best first.
+
+    The jobs are in `folders`, or else in every folder under `path` that a sweep has written to.
+    """
+    done, failed = _jobs(path, folders)
     if not done and not failed:
         return []
     metric = ranking_metric(asked, done[0]) if done else "psnr"
@@ -63,15 +66,16 @@ def write(path: Path, asked: str) -> list[Job]:
     return done
 
 
-def _jobs(path: Path) -> tuple[list[Job], list[Job]]:
+def _jobs(path: Path, folders: Iterable[Path] | None) -> tuple[list[Job], list[Job]]:
     done, failed = [], []
-    folders = {file.parent for name in ("metrics", "error") for file in path.rglob(f"{name}.json")}
+    if folders is None:
+        folders = {file.parent for n in ("metrics", "error") for file in path.rglob(f"{n}.json")}
     for folder in sorted(folders, key=lambda each: (len(str(each)), each)):
         error, metrics = read_json(folder / "error.json"), read_json(folder / "metrics.json")
-        job = {"job": folder.relative_to(path).as_posix(), "overrides": {}}
-        if error:
+        job = {"job": folder.relative_to(path).as_posix()}
+        if "overrides" in error:
             failed.append(job | error)
-        elif "seconds" in metrics:
+        elif "seconds" in metrics and "overrides" in metrics:
             done.append(job | metrics)
     return done, failed
 
@@ -98,8 +102,12 @@ def _plot(jobs: list[Job], keys: list[str], metric: str, path: Path) -> None:
         for label, line in lines.items():
             style = "o-" if numeric else "o"
             axes.plot(*zip(*sorted(line), strict=True), style, markersize=4, label=_text(label))
-        if numeric and min(values) > 0 and max(values) >= 20 * min(values):
+        if numeric and min(values) > 0 and max(values) >= 8 * min(values):
             axes.set_xscale("log")
+        ticks = sorted(set(values)) if numeric else []
+        if 0 < len(ticks) <= (7 if axes.get_xscale() == "log" else 2):
+            axes.set_xticks(ticks, [f"{tick:.3g}" for tick in ticks])
+            axes.minorticks_off()
         axes.set(xlabel=_text(key), ylabel=metric)
         axes.grid(alpha=0.3)
         if 1 < len(lines) <= 10:

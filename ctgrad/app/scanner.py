@@ -21,6 +21,9 @@ _DISTANCES = ("bin_size", "source_to_axis", "source_to_detector")
 
 def given_angles(keys: Config, notes: list[str]) -> np.ndarray | None:
     """The angles that the keys list, in radians."""
+    arc = keys.get("arc_deg")
+    if isinstance(arc, float) and round(abs(arc), 1) in (3.1, 6.3):
+        notes.append(f"warning: geometry.arc_deg is in degrees, and {arc:g} looks like radians")
     if keys.get("angles_file") is not None:
         angles, found = read_angles(keys["angles_file"], keys["angles_unit"])
         notes += found

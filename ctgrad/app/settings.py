@@ -17,10 +17,12 @@ Config = dict[str, Any]
 
 FORMAT = 1  # of config.yaml, metrics.json and the checkpoint folder
 MOST_POINTS = 10_000  # of a batched sweep
+GROUPS = ("data", "geometry", "noise", "regularizer", "algo", "experiment")
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATHS = ("data.path", "data.reference", "geometry.angles_file", "geometry.vectors_file")
 _NOT_THE_RESULT = ("output", "resume", "dry_run", "device", "memory_gb", "metric")
+_COUNTS = ("iterations", "_steps", "grid.size", ".angles", ".bins", ".rows", ".binning", "seed")
 
 
 def plain(composed: DictConfig) -> Config:
@@ -31,6 +33,9 @@ def plain(composed: DictConfig) -> Config:
             f"this ctgrad reads configs of format {FORMAT}, not {config.get('format')}. If a later "
             "version wrote this one, upgrade ctgrad."
         )
+    _check_structure(config)
+    counts = {key: _whole(value) for key, value in flat(config) if key.endswith(_COUNTS)}
+    config = changed(config, {key: value for key, value in counts.items() if has(config, key)})
     for key in (*_PATHS, "data.flats", "data.darks"):  # the last two may name arrays instead
         value = get(config, key)
         if value is not None and (key in _PATHS or Path(str(value)).expanduser().exists()):
@@ -98,6 +103,28 @@ def save(config: Config, path: Path) -> None:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
+
+
+def _check_structure(config: Config) -> None:
+    for name in (*GROUPS, "grid", "output", "sweep"):
+        if not isinstance(config.get(name), dict):
+            mend = f"Set its keys one by one, as {name}.KEY=VALUE: `--cfg job` lists them."
+            if name in GROUPS:
+                mend = f"A saved config keeps its {name}. {mend}"
+            raise InputError(f"{name} is a section, and cannot be {config.get(name)!r}. {mend}")
+    for key in ("data.path", "geometry.vectors_file"):
+        if get(config, key, ...) in (None, ""):
+            raise InputError(f"{key} is needed: add {key}=…")
+    for key in ("dry_run", "resume", "output.overwrite"):
+        if get(config, key) not in (True, False):
+            raise InputError(f"{key} must be true or false; got {get(config, key)!r}")
+
+
+def _whole(value: Any) -> Any:
+    """A count may be typed as 1e3 or 10.0."""
+    if isinstance(value, list):
+        return [_whole(each) for each in value]
+    return int(value) if isinstance(value, float) and value % 1 == 0 and value < 2**53 else value
 
 
 def _literal(node: Any) -> Any:

@@ -149,7 +149,7 @@ class _Run:
             return stored["images"].numpy()
 
         shape = (self.source.slices, *self.source.grid.shape)
-        self.folder.save_array("reconstruction.npy", shape, map(images, self.slabs))
+        self.folder.save_image(shape, map(images, self.slabs))
         joins: dict[str, Any] = {"iterations": max, "converged": all, "seconds": sum}
         joins |= dict.fromkeys(("backend", "device"), min)
         columns = {name: [slice_[name] for slice_ in each] for name in each[0]}
@@ -157,7 +157,7 @@ class _Run:
 
     def _keep(self, outcome: Outcome) -> dict[str, Any]:
         image = outcome.report.image.numpy()
-        self.folder.save_array("reconstruction.npy", image.shape, [image])
+        self.folder.save_image(image.shape, [image])
         return outcome.metrics()
 
     def _finish(self, outcome: Outcome, metrics: dict[str, Any]) -> dict[str, Any]:
@@ -177,7 +177,7 @@ class _Run:
     def _save_unfinished(self, progress: Progress) -> None:
         images = progress.image().cpu().numpy()
         shape = (*[self.source.energies] * bool(self.source.energies), *self.source.grid.shape)
-        self.folder.save_array("reconstruction.npy", shape, [images])
+        self.folder.save_image(shape, [images])
         metrics = {"iterations": progress.iteration, "converged": False, "interrupted": True}
         self.folder.finish(self.source.config, metrics)
 

@@ -1,5 +1,6 @@
 """A batched sweep: each point gets a numbered folder, as the jobs of a multirun do."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,14 @@ from ctgrad.errors import InputError
 
 def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, Any]:
     """Solve the points that `path` does not hold yet, and return the best one's metrics."""
+    try:
+        return _run(config, path, labels)
+    except KeyboardInterrupt:
+        again = f"the same command with {shlex.quote(f'hydra.run.dir={path}')}"
+        raise KeyboardInterrupt(f"finished points are kept. To go on, run {again}") from None
+
+
+def _run(config: Config, path: Path, labels: Config | None) -> dict[str, Any]:
     points, bench = expand(config), Bench()
     outputs.formats(config)
     if config["dry_run"]:
@@ -41,7 +50,7 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
             middle = ["the sweep is on the stack's middle slice"] * (source.slices > 1)
             summary.say([*summary.describe(source), *middle])
         image = outcome.report.image.numpy()
-        folder.save_array("reconstruction.npy", image.shape, [image])
+        folder.save_image(image.shape, [image])
         outputs.export(folder, source, outcome.data.water)
         used = point | {name: source.config[name] for name in ("data", "geometry", "grid")}
         folder.finish(methods.filled(used, outcome.report.parameters), metrics)
@@ -50,7 +59,7 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
             best = sign(metric) * metrics[metric], folder, outcome
     if best is not None:
         outputs.present(best[1], best[2])
-    ranked = report.write(path, config["metric"])
+    ranked = report.write(path, config["metric"], [folder.path for folder in folders])
     if not ranked:
         raise InputError("every point of the sweep failed")
     return ranked[0]

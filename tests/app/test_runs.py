@@ -144,12 +144,40 @@ def test_a_scan_without_metal_says_so(app, capsys):
         (["data.metal=a (b)"], "in two kinds of quotes"),
         (["format=2"], "configs of format 1"),
         (["resume=nowhere"], "nothing to resume"),
+        (["regularizer=none"], "needs a regularizer"),
+        (["regularizer=null"], "no regularizer=null. Choose from"),
+        (["regularizer.strength=null"], "strength has no automatic value"),
+        (["grid=48"], "grid is a section"),
+        (["output.overwrite=never"], "must be true or false"),
+        (["data=file", "data.path=null"], "data.path is needed"),
+        (["data.path=scan.h5"], "add data=file"),
+        (["scan.h5"], "data=file data.path=scan.h5"),
     ],
 )
 def test_a_mistake_gets_a_short_message(app, arguments, message):
     with pytest.raises(SystemExit, match=message) as stop:
         app(*SMALL, *arguments)
     assert len(str(stop.value).splitlines()) <= 4
+
+
+def test_values_are_taken_as_they_are_meant(app, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    typed = "algo.iterations=1e1", "geometry.curved=no", "output.formats=tiff,hdf5"
+    app(*SMALL, *typed, "hydra.run.dir=~/run", into=None)
+    run = tmp_path / "home" / "run"
+    assert metrics(run)["iterations"] == 10
+    assert OmegaConf.load(run / "config.yaml").geometry.curved is False
+    assert {file.suffix for file in run.glob("reconstruction*")} == {".npy", ".tif", ".h5"}
+    with pytest.raises(SystemExit, match="earlier result"):
+        app(*SMALL, "output.overwrite=no", into="home/run")
+
+
+def test_no_file_of_a_replaced_result_stays(app):
+    run = app(*SMALL, "algo=fbp", "output.formats=[tiff,dicom]", "output.arrays=true")
+    (run / "reconstruction_kept.npy").touch()
+    app(*SMALL, "algo=fbp", "seed=1", "output.overwrite=true")
+    left = {file.name for file in run.iterdir()}
+    assert left == {"reconstruction.npy", "reconstruction_kept.npy", "config.yaml", "metrics.json"}
 
 
 def test_a_fan_beam_is_never_guessed(app, tmp_path):

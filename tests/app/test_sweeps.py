@@ -49,6 +49,30 @@ def test_a_batched_sweep_equals_single_runs_and_is_not_done_twice(app, batches):
     assert batches == [8, 1]
 
 
+def test_a_report_leaves_out_other_results_in_its_folder(app):
+    app(*SMALL, "algo=fbp", into="run/single")
+    app(*SMALL, "algo=fbp", "algo.cutoff=0.3,0.6,1")
+    sweep = app(*SMALL, "algo=fbp", "algo.cutoff=0.2,0.4", "output.overwrite=true")
+    assert {row["algo.cutoff"] for row in rows(sweep / "sweep.csv")} == {"0.2", "0.4"}
+
+
+def test_jobs_from_a_saved_config_get_a_report_in_the_named_folder(app, tmp_path):
+    saved = app(*SMALL, "algo=fbp") / "config.yaml"
+    app("hydra.run.dir=jobs", "seed=1,2", "-m", "--config-path", saved, into=None)
+    assert len(rows(tmp_path / "jobs" / "sweep.csv")) == 2
+
+
+def test_an_experiment_takes_keys_that_only_some_methods_have(app):
+    keys = *SMALL, "experiment=few_views", "experiment.only=[mouse,TV,TGV]", "algo.iterations=5"
+    table = rows(app(*keys, "algo.ratio=3,4") / "table.csv")
+    assert ["algo.ratio" in row["tuned"] for row in table] == [False, True]
+    with pytest.raises(SystemExit, match="no run of this experiment"):
+        app(*keys, "algo.q=0.5", into="other")
+    app(*SMALL, "algo=fbp", into="single")
+    with pytest.raises(SystemExit, match="earlier result"):
+        app(*keys, into="single")
+
+
 def test_a_sweep_is_split_to_fit_memory(app, batches):
     app(*SHORT, "regularizer.alpha=0,0.25,0.5,0.75,1", "memory_gb=0.0035")
     assert batches == [2, 2, 1]

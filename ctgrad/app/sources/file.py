@@ -35,6 +35,8 @@ class FileSource(Source):
     def __init__(self, config: Config) -> None:
         data, keys = config["data"], config["geometry"]
         self.notes, self._step = [], count("data.view_step", data["view_step"])
+        if config["noise"]["class"] is not None:
+            self.notes.append("warning: noise= is for simulated scans, so none is added here")
         angles = scanner.given_angles(keys, self.notes)
         views = keys.get("angles") if angles is None else len(angles)
         opening = {name: data[name] for name in _OPENING}
@@ -75,7 +77,9 @@ class FileSource(Source):
         zoom = self.beam.resolution()[0] / (merged.get("bin_size", 1.0) * self._settings.binning)
         self.slice_spacing = pitch * zoom
         self._reference = self._read_reference(data["reference"])
-        self._water = data["water"] and torch.tensor(number("data.water", data["water"], True))
+        self._water = None
+        if data["water"] is not None:
+            self._water = torch.tensor(number("data.water", data["water"], positive=True))
         used = {name: value for name, value in asdict(self._settings).items() if name in data}
         self.config = config | {
             "data": data | used | {"rows_are": self._role},
