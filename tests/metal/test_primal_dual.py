@@ -7,7 +7,7 @@ from ctgrad import AITV, FSPDHG, TV, InputError, PrePDHG
 from ctgrad.metal.conditions import tuned
 from ctgrad.operators.differences import Gradient
 from tests.convex import WEIGHTS, A, Y, differences, matrix, optimum
-from tests.scenes import distance
+from tests.scenes import distance, noise
 
 WEIGHT, UPPER = 0.3, 0.5
 PRINTED = {"precondition": False, "inner_steps": 0, "extrapolate": False}
@@ -85,3 +85,12 @@ def test_conditions_name_what_fails():
         assert list(met.values()) == [n != failing for n in range(3)]
     with pytest.raises(InputError, match="AITV"):
         FSPDHG(TV()).conditions(Y, A)
+
+
+def test_alpha_helps_where_edges_are_sharp_and_the_model_is_exact():
+    truth = torch.zeros(A.grid.shape, dtype=torch.float64)
+    truth[1:9, 2:10], truth[3:6, 4:7] = 0.2, 0.7
+    prior = AITV(torch.tensor([[0.0], [0.75]]), torch.tensor([[0.03, 0.1, 0.3, 1.0]]))
+    images = FSPDHG(prior, 200)(A(truth) + 0.05 * noise(*Y.shape), A, torch.ones(()))
+    convex, other = (images - truth).square().sum((-2, -1)).amin(1)
+    assert other < 0.8 * convex
