@@ -63,9 +63,10 @@ def test_jobs_from_a_saved_config_get_a_report_in_the_named_folder(app, tmp_path
 
 
 def test_an_experiment_takes_keys_that_only_some_methods_have(app):
-    keys = *SMALL, "experiment=few_views", "experiment.only=[mouse,TV,TGV]", "algo.iterations=5"
-    table = rows(app(*keys, "algo.ratio=3,4") / "table.csv")
-    assert ["algo.ratio" in row["tuned"] for row in table] == [False, True]
+    keys = *SMALL, "experiment=metal_weights", "experiment.only=[head,a,b]", "algo.iterations=5"
+    keys += "+experiment.methods.a='algo=cgls'", "+experiment.methods.b='algo=tv_adm'"
+    table = rows(app(*keys, "algo.p=0.5,1") / "table.csv")
+    assert ["algo.p" in row["tuned"] for row in table] == [False, True]
     with pytest.raises(SystemExit, match="no run of this experiment"):
         app(*keys, "algo.q=0.5", into="other")
     app(*SMALL, "algo=fbp", into="single")
