@@ -92,10 +92,11 @@ def _draw(entries: Sequence[Entry], plan: Config, path: Path) -> None:
         water = None if data.water is None else float(pictures.middle(data.water, 0))
         window = pictures.windows(pictures.middle(next(iter(images.values()))), water)
         chosen = window[plan["window"] != "wide"]
-        for label, image in images.items():
+        for number, (label, image) in enumerate(images.items(), 1):
             axes, plane = figure.add_subplot(next(places)), chosen.convert(pictures.middle(image))
             shown = pictures.show(axes, plane, label, vmin=chosen.low, vmax=chosen.high)
-        pictures.scale_bar(axes, shown, chosen.unit)
+            if number == min(columns, len(images)):
+                pictures.scale_bar(axes, shown, chosen.unit)
         for name in curves:
             lines = {entry.method: entry.first.report.history[name] for entry in compared}
             convergence.plot(lines, name, figure.add_subplot(next(places)))

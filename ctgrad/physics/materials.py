@@ -76,7 +76,7 @@ def _composition(material: str) -> tuple[float, list[tuple[int, float]]]:
     files = {file.name.removesuffix(".comp"): file for file in folder.iterdir()}
     if material not in files:
         known = [*_SHORT_NAMES, *xraydb.get_materials(), *elements, *files]
-        close = difflib.get_close_matches(str(material), known, 3, 0.5) or list(_SHORT_NAMES)
+        close = difflib.get_close_matches(str(material), set(known), 3, 0.5) or list(_SHORT_NAMES)
         raise InputError(f"unknown material {material!r}. Did you mean {' or '.join(close)}?")
     composition = json.loads(files[material].read_text())["composition"]
     return composition["density"], composition["elements"]

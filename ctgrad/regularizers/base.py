@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctgrad.errors import InputError
 from ctgrad.geometry import Grid
 from ctgrad.parameters import Tunable, Value, Values, readable
 from ctgrad.prox.projections import magnitude, project_l2, project_linf
@@ -37,6 +38,8 @@ class Regularizer(Tunable):
 
     def __init__(self, weight: Value | None = None, strength: Value = 1.0) -> None:
         super().__init__()
+        if strength is None:
+            raise InputError("strength must be a number or a tensor; it is weight that may be None")
         self.declare("at least 0", weight=weight, strength=strength)
 
     def analyse(self, image: Tensor, grid: Grid, values: Values) -> Tensor:

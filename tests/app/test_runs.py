@@ -75,7 +75,7 @@ def test_configs_have_the_defaults_of_python(algo):
         assert keys["class"] == (module and type(module).__name__)
         for name, value in keys.items():
             if name not in ("name", "class") and not isinstance(value, dict):
-                assert getattr(module, name) == value, name
+                assert getattr(module, name.replace("isotropic", "grouped")) == value, name
     assert inspect.signature(type(made)).parameters["iterations"].default == made.iterations
 
 
@@ -133,6 +133,7 @@ def test_a_scan_without_metal_says_so(app, capsys):
         (["data=file", "data.path=nowhere.npy"], "nowhere.npy"),
         (["geometry.source_to_detector=100"], "less than source_to_axis"),
         (["geometry=cone"], "scans volumes"),
+        (["geometry.pitch=3"], "geometry.pitch scans volumes"),
         (["grid.size=30000"], "needs about .* GB"),
         (["grid.size=[1,2,3]"], "grid.size needs one number or 2"),
         (["device=cuda:99"], "device=cuda:99 cannot be used"),

@@ -39,10 +39,12 @@ class PhantomSource(Source):
         self.grid = scanner.build_grid(config["grid"], default)
         angles = scanner.given_angles(keys, self.notes)
         merged = scanner.merge(keys, self._adapted(stated, keys), angles)
-        if merged["kind"] == "cone" and default.ndim == 2:
+        spatial = [f"geometry.{name}" for name in scanner.SPATIAL if merged.get(name)]
+        spatial += ["geometry=cone"] * (merged["kind"] == "cone")
+        if spatial and default.ndim == 2:
             raise InputError(
-                f"data={data['name']} is one slice, and geometry=cone scans volumes. Use "
-                "geometry=fan, or data=torso."
+                f"data={data['name']} is one slice, and {spatial[-1]} scans volumes. Leave it "
+                "out, or use data=torso."
             )
         if merged.get("center") == "auto":
             merged["center"] = None
