@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import gc
 import math
 import os
 import re
@@ -46,6 +47,7 @@ _ELSEWHERE = {
 def main() -> None:
     """Run the command line. A user's mistake ends in a few lines, and no traceback."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands its errors on
+    gc.freeze()  # torch's objects stay, so neither later imports nor the exit need to visit them
     for name, resolver in _RESOLVERS.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
     with _brief_errors():

@@ -18,6 +18,7 @@ from ctgrad.solvers.problem import Problem, blaming_maps
 
 CHECK = 5
 SNAPSHOT_FORMAT = 1
+_PACKED = 32  # rows of history in one block: each small block can pin a large hole in the heap
 _BLOWN_UP = 1e4  # times the size that the data and the start give the image
 _SETTLED_BY = 100  # an image that still changes by half of itself after this many is oscillating
 _ONE_GRAPH = 30  # the most iterations that `torch.compile` unrolls into one graph
@@ -183,6 +184,9 @@ class Loop:
         self.changes.append(self._spread(change))
         if self.record:
             self.objectives.append(self._spread(self.solver.objective(self.state, problem)))
+        for rows in (self.changes, self.objectives):
+            if rows and len(rows) % _PACKED == 0:
+                rows[-_PACKED:] = torch.stack(rows[-_PACKED:]).unbind()
 
     def _judge(self) -> None:
         """The one read from the device: who has diverged, and who has finished."""

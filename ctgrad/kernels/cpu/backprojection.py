@@ -9,12 +9,11 @@ import functools
 import numpy as np
 from torch import Tensor
 
-from ctgrad.kernels.cpu.lanes import Pass, aligned, clear, flat
+from ctgrad.kernels.cpu.lanes import Pass, add_lanes, aligned, clear, flat
 from ctgrad.kernels.cpu.pixels import PADDING, locate, placements
 from ctgrad.kernels.cpu.simd import kernel, line_add
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import Layout
-from ctgrad.kernels.symmetry import moved_strides
 
 Array = np.ndarray
 
@@ -39,10 +38,9 @@ class Backprojector:
         cells = aligned(height * columns * width, sinogram)
         arguments = cells.reshape(height, -1), views, *self.placements, self.bins, sweep.lanes
         share(functools.partial(_gather, *arguments), height, min(_ROWS, portion(height)))
-        strides = np.array([columns, 1]) * width
-        walks = np.array([moved_strides(move.T, self.shape, strides) for move in sweep.moves])
-        drain = functools.partial(_drain, image.numpy(), cells, walks, sweep.items)
-        share(drain, height, portion(height, least=128))
+        add_lanes(
+            np.ascontiguousarray(cells.reshape(*self.shape, -1).transpose(2, 0, 1)), image, sweep
+        )
 
 
 @kernel
@@ -74,12 +72,3 @@ def _gather(
         for row in range(first, last):
             locate(matrices[view], 0, row, arc_step[view], (1, bins), 2, cell, shares)
             line_add(cells[row], views[view], cell, shares, lanes)
-
-
-@kernel
-def _drain(images: Array, cells: Array, walks: Array, items: Array, first: int, last: int) -> None:
-    for row in range(first, last):
-        for lane in range(len(items)):
-            start, step = walks[lane, 0] + row * walks[lane, 1] + lane, walks[lane, 2]
-            for column in range(images.shape[2] if items[lane] >= 0 else 0):
-                images[items[lane], row, column] += cells[np.uint64(start + column * step)]

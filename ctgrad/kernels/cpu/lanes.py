@@ -1,19 +1,22 @@
 """Fill the SIMD lanes: with batch items, with turned copies of one image, or with both."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctgrad.kernels.cpu.simd import kernel
+from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.symmetry import Lanes, moved_strides
 
 # The time that a sample takes in so many lanes, and that copying one number takes, in one unit.
 _SAMPLE_COST = {1: 1.0, 2: 1.1, 4: 1.4, 8: 2.0}
 _COPY_COST = 3.0
+TILE = 16  # pixels along each side of what is transposed at once
+_LINE = 64  # bytes
 
 
 class Pass(NamedTuple):
@@ -71,8 +74,10 @@ def flat(tensor: Tensor) -> np.ndarray:
 
 
 def aligned(size: int, like: Tensor) -> np.ndarray:
-    """Uninitialised memory that starts on a cache line, which NumPy does not promise."""
-    return torch.empty(size, dtype=like.dtype).numpy()
+    """Uninitialised memory that starts on a cache line. Unlike torch's, it gets huge pages."""
+    memory = np.empty(size * like.element_size() + _LINE, np.uint8)
+    start = -memory.ctypes.data % _LINE
+    return memory[start : start - _LINE or None].view(f"f{like.element_size()}")
 
 
 @kernel
@@ -96,3 +101,35 @@ def interleave(
             start += outer[k] * walks[lane, k + 1]
         for i in range(count):
             cells[np.uint64(i * len(walks) + lane)] = images[np.uint64(start + i * step)]
+
+
+def add_lanes(planes: np.ndarray, image: Tensor, sweep: Pass) -> None:
+    """Turn each lane's plane of `(lanes, H, W)` back, and add it to its image."""
+    shape, strides = planes.shape[1:], np.array([planes.shape[2], 1])
+    walks = np.array([moved_strides(move.T, shape, strides) for move in sweep.moves])
+    add = functools.partial(
+        _add_lanes, image.numpy(), planes.reshape(len(planes), -1), walks, sweep.items
+    )
+    share(add, shape[0], portion(shape[0], least=1 + (1 << 18) // planes[:, 0].size))
+
+
+@kernel
+def _add_lanes(
+    images: np.ndarray, planes: np.ndarray, walks: np.ndarray, items: np.ndarray,
+    first: int, last: int,
+) -> None:  # fmt: skip
+    columns = images.shape[2]
+    for top in range(first, last, TILE):
+        for lane in range(len(items)):
+            plane, step = planes[lane], walks[lane, 2]
+            reach = columns if abs(step) == 1 else TILE  # a turned plane is read tile by tile
+            for left in range(0, columns if items[lane] >= 0 else 0, reach):
+                for row in range(top, min(top + TILE, last)):
+                    line = images[items[lane], row, left : left + reach]
+                    start = walks[lane, 0] + row * walks[lane, 1] + left * step
+                    if step == 1:
+                        for i in range(len(line)):
+                            line[i] += plane[np.uint64(start + i)]
+                    else:
+                        for i in range(len(line)):
+                            line[i] += plane[np.uint64(start + i * step)]

@@ -12,12 +12,11 @@ import numpy as np
 from torch import Tensor
 
 from ctgrad.geometry.rays import ray_frames, rays
-from ctgrad.kernels.cpu.lanes import Pass, aligned, clear, flat, interleave
-from ctgrad.kernels.cpu.simd import BAND, FRACTION, band_spread, band_sum, kernel
+from ctgrad.kernels.cpu.lanes import TILE, Pass, add_lanes, aligned, clear, flat, interleave
+from ctgrad.kernels.cpu.simd import BAND, FRACTION, band_spread, band_sum, cell_sum, kernel
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.reference import joseph_steps
-from ctgrad.kernels.symmetry import moved_strides
 
 _PAD = BAND + 2  # a ray that touches the image in a band stays this near to it throughout the band
 _RAYS_PER_RUN = 8192  # their table and sums fit in the cache beside a band
@@ -74,13 +73,10 @@ class Planar:
         width = 2 * len(lanes)
         cells = aligned(self.bands * BAND * self.pitch * width, sinogram)
         share(functools.partial(_spread, cells, *self._rays(), sums, lanes), self.bands, 1)
-        strides = np.array([[self.pitch, 1], [1, self.pitch]]) * width
-        walks = np.array(
-            [[moved_strides(m.T, self.shape, s) for s in strides] for m in sweep.moves]
-        )
-        walks[:, :, 0] += np.array([_PAD, _PAD + self.split * BAND * self.pitch]) * width
-        drain = functools.partial(_drain, image.numpy(), cells, walks, sweep.items)
-        share(drain, self.shape[0], portion(self.shape[0], least=BAND * self._least(len(lanes))))
+        planes = aligned(len(lanes) * image[0].numel(), image).reshape(-1, *self.shape)
+        fold = functools.partial(_fold, planes, cells, self.split, self.pitch, lanes)
+        share(fold, self.split, portion(self.split, least=self._least(len(lanes))))
+        add_lanes(planes, image, sweep)
 
     def _rays(self) -> tuple[Array, Array, Array, int, int]:
         return self.table, self.reach, self.spans, self.split, self.pitch
@@ -124,13 +120,16 @@ def _fill(
     first: int, last: int,
 ) -> None:  # fmt: skip
     width = len(walks)
-    for row in range(first * BAND, last * BAND):
-        line = cells[row * pitch * width : (row + 1) * pitch * width]
-        clear(line)
-        turned = row - split * BAND
-        axis, outer = (1, (row, 0, 0)) if turned < 0 else (0, (0, turned, 0))
-        if outer[1 - axis] < shape[1 - axis]:
-            interleave(line[_PAD * width :], images, walks, outer, axis, shape[axis])
+    for band in range(first, last):
+        slab = cells[band * BAND * pitch * width : (band + 1) * BAND * pitch * width]
+        clear(slab)
+        axis, top = (1, band * BAND) if band < split else (0, (band - split) * BAND)
+        for left in range(0, shape[axis], TILE * 4):  # a turned lane reads down columns
+            count = min(TILE * 4, shape[axis] - left)
+            for row in range(min(BAND, shape[1 - axis] - top)):
+                outer = (top + row, left, 0) if axis else (left, top + row, 0)
+                line = slab[(row * pitch + _PAD + left) * width :]
+                interleave(line, images, walks, outer, axis, count)
 
 
 @kernel
@@ -197,16 +196,22 @@ def _spread(
 
 
 @kernel
-def _drain(images: Array, cells: Array, walks: Array, items: Array, first: int, last: int) -> None:
-    """Add up what both copies of every lane hold for some rows of the images."""
-    for row in range(first, last):
-        for lane in range(len(items)):
-            if items[lane] < 0:
-                continue
-            line = images[items[lane], row]
-            for copy in range(2):
-                start = walks[lane, copy, 0] + row * walks[lane, copy, 1] + lane
-                step = walks[lane, copy, 2]
-                for column in range(len(line)):
-                    at = start + column * step  # the cell before holds a share too
-                    line[column] += cells[np.uint64(at)] + cells[np.uint64(at - len(items))]
+def _fold(
+    planes: Array, cells: Array, split: int, pitch: int, lanes: tuple[int, ...],
+    first: int, last: int,
+) -> None:  # fmt: skip
+    """Add up what both copies hold of some bands' pixels, into one plane for each lane."""
+    (_, rows, columns), width = planes.shape, len(lanes)
+    tile = np.empty(BAND * width, cells.dtype)
+    for top in range(first * BAND, min(last * BAND, rows), BAND):
+        for left in range(0, columns, BAND):
+            count = min(BAND, columns - left)
+            for row in range(top, min(top + BAND, rows)):
+                for i in range(count):
+                    plain = (row * pitch + _PAD + left + i) * 2 * width
+                    turned = ((split * BAND + left + i) * pitch + _PAD + row) * 2 * width
+                    cell_sum(tile, i * width, cells, plain, turned, lanes)
+                for lane in range(width):
+                    line = planes[lane, row, left:]
+                    for i in range(count):
+                        line[i] = tile[np.uint64(i * width + lane)]

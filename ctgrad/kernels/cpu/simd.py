@@ -273,3 +273,21 @@ def line_add(_: Any, pixels: Any, bins: Any, cell: Any, shares: Any, lanes: Any)
             emit.add_to(pixel, value, emit.splat(weight, width))
 
     return types.void(pixels, bins, cell, shares, lanes), generate
+
+
+@intrinsic
+def cell_sum(_: Any, sums: Any, at: Any, cells: Any, first: Any, second: Any, lanes: Any) -> Any:
+    """Set `sums[at:]` to all that `band_spread` gave a pixel at two places of `cells`.
+
+    At each, that is the first half of its own cell and the second half of the cell before.
+    """
+
+    def generate(context: Any, builder: ir.IRBuilder, _: Any, args: Any) -> None:
+        emit, width = _Emitter(context, builder, cells, lanes), lanes.count
+        shares = []
+        for place in args[3:5]:
+            starts = place, builder.sub(place, _INT64(width))
+            shares.append(builder.fadd(*(emit.load(emit.data(args[2], s), width) for s in starts)))
+        emit.store(emit.data(args[0], args[1]), builder.fadd(*shares))
+
+    return types.void(sums, types.int64, cells, types.int64, types.int64, lanes), generate
