@@ -1,5 +1,6 @@
 """Fixtures for all tests."""
 
+import gc
 import os
 from pathlib import Path
 
@@ -31,7 +32,10 @@ def app(tmp_path, monkeypatch):
         extra = [f"{folder}={tmp_path / into}"] if into else []
         extra += [] if figure else ["output.figure=false", "output.tensorboard=false"]
         monkeypatch.setattr("sys.argv", ["ctgrad", *extra, *map(str, arguments)])
-        main()
+        try:
+            main()
+        finally:
+            gc.unfreeze()
         return tmp_path / (into or "")
 
     return run

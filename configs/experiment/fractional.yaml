@@ -6,7 +6,6 @@ scans:
   noise_free: data=low_dose data.oversample=1 noise=none
   printed_noise: data=low_dose data.oversample=1 noise.sigma=5e-4
   low_dose: data=low_dose data.oversample=1 noise.sigma=0.02
-  low_dose_finer: data=low_dose noise.sigma=0.02
 methods:
   SART: algo=sart algo.relaxation=1.8 algo.iterations=50,150,500
   TV: algo=tfv regularizer.order=1 regularizer.strength=0.5,1,2

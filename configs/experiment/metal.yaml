@@ -12,9 +12,9 @@ methods:
   BCMAR: algo=bcmar algo.filter=ramp,cosine,hann
   LI: algo=li_mar algo.filter=ramp,cosine,hann algo.margin=0,2
   NMAR: algo=nmar algo.filter=ramp,cosine,hann algo.margin=0,2 algo.spread=0.15,0.3
-  TV-MAR: algo=tv_mar regularizer.strength=1.5,3,6,12
-  TV-TV: algo=tv_tv regularizer.strength=3,6 algo.sinogram_prior.strength=0.03,0.3
-  JSR: algo=jsr regularizer.strength=1.5,4 algo.sinogram_prior.strength=0.3,1
+  TV-MAR: algo=tv_mar regularizer.strength=0.5,1,2,4,8
+  TV-TV: algo=tv_tv regularizer.strength=1,2 algo.sinogram_prior.strength=0.03,0.3
+  JSR: algo=jsr regularizer.strength=0.4,1 algo.sinogram_prior.strength=0.1,0.3,1
   Pre-PDHG: algo=pre_pdhg regularizer.strength=2
   FS-PDHG: algo=fs_pdhg regularizer.strength=1,2,4,8
   poly_mar: algo=poly_mar regularizer.strength=0.5,1,2

@@ -31,6 +31,8 @@ class TVMAR(Discarding, PDHG):
         options: the keyword arguments of `PDHG`.
     """
 
+    gain = 3.0  # times the usual automatic weight: the prior alone holds the pixels beside metal
+
     def __init__(
         self,
         regularizer: nn.Module | None = None,
@@ -44,6 +46,11 @@ class TVMAR(Discarding, PDHG):
     ) -> None:
         super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.configure(metal, margin)
+
+    def tune(self, problem: Problem) -> Problem:
+        measured = problem.values.statistics
+        firmer = problem.having(statistics=measured._replace(pull=self.gain * measured.pull))
+        return super().tune(firmer).having(statistics=measured)
 
 
 class State(NamedTuple):
@@ -125,6 +132,8 @@ class JSR(TVTV):
         coupling: γ, as a multiple of the second term's typical weight.
         options: the arguments of `TVTV`.
     """
+
+    gain = 1.5
 
     def __init__(
         self,
