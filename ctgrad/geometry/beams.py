@@ -119,6 +119,11 @@ class Beam(ABC):
     def _key(self) -> tuple[Any, ...]:
         return (self.kind, self.detector, (self.to_vectors().detach() + 0.0).numpy().tobytes())
 
+    def _along(self, vectors: Tensor, bins: int) -> "VectorBeam":
+        """A beam of this kind and with these rows, along other vectors."""
+        rows = self.detector[0] if self.ndim == 3 else None
+        return VectorBeam(vectors, bins, rows, self.kind == "parallel", self.kind == "curved")
+
     def _with(self, **values: Any) -> Self:
         """A copy with some fields replaced by values that need no checking."""
         other = copy.copy(self)

@@ -50,18 +50,22 @@ class BCMAR(MetalSolver, Passes):
         inside = metal.to(rough.dtype)
         depth = A(inside) * ratio(over(rough * inside, A), over(inside, A))
         streaks = self._slopes(self.fbp(depth.square(), problem), problem).square().sum(1)
-        return problem.having(depth=depth, emphasis=streaks * ~grown(metal, A.grid.ndim, 3))
+        typical = ratio(over(depth.square(), A), over(depth, A), 1.0)
+        return problem.having(
+            depth=depth,
+            typical=typical,
+            unit=typical / 3,  # of the line integrals, in which a typical one through metal is 3
+            emphasis=streaks * ~grown(metal, A.grid.ndim, 3),
+        )
 
     def init(self, problem: Problem) -> State:
         """λ m is a pure number, so λ starts from the size of the line integrals through metal."""
-        depth = problem.values.depth
-        typical = ratio(over(depth.square(), problem.A), over(depth, problem.A), 1.0)
-        return self._corrected(1 / typical, problem)
+        return self._corrected(1 / problem.values.typical, problem)
 
     def step(self, state: State, problem: Problem) -> State:
         A, values = problem.A, problem.values
         z = (state.hardening * values.depth).clamp_min(1e-3)
-        trend = self.fbp(self._scale(problem) * (z / z.tanh() - 1), problem)  # by log λ
+        trend = self.fbp(values.unit * (z / z.tanh() - 1), problem)  # by log λ
         now, trend = self._slopes(state.image, problem), self._slopes(trend, problem)
         slope, curvature = (over(values.emphasis * (e * trend).sum(1), A) for e in (now, trend))
         change = (-ratio(slope, curvature)).clamp(-1, 1)
@@ -73,13 +77,8 @@ class BCMAR(MetalSolver, Passes):
     def _corrected(self, hardening: Tensor, problem: Problem) -> State:
         z = (hardening * problem.values.depth).clamp_min(1e-3)
         lost = z + (-torch.expm1(-2 * z)).log() - z.log() - math.log(2)  # ln(sinh z / z)
-        lost = torch.where(problem.values.depth > 0, lost * self._scale(problem), 0)
+        lost = torch.where(problem.values.depth > 0, lost * problem.values.unit, 0)
         return State(self.fbp(problem.y + lost, problem), hardening)
-
-    def _scale(self, problem: Problem) -> Tensor:
-        """The unit of the line integrals, in which a typical one through metal is 3."""
-        depth = problem.values.depth
-        return ratio(over(depth.square(), problem.A), over(depth, problem.A)) / 3
 
     def _slopes(self, image: Tensor, problem: Problem) -> Tensor:
         return Gradient(problem.grid.spacing)(image)

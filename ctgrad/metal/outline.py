@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.geometry import Grid, VectorBeam
+from ctgrad.geometry import Grid
 from ctgrad.operators.projector import Projector
 
 _FINER = {2: 4, 3: 2}
@@ -63,8 +63,5 @@ def _projector(
     beam, vectors = A.beam, A.beam.to_vectors().detach().clone()
     middle = [(s.start + s.stop - n) / 2 for s, n in zip(box, A.grid.shape, strict=True)]
     vectors[:, int(beam.kind == "parallel") : 2] -= A.grid.to_world(vectors.new_tensor(middle))
-    rows = beam.detector[0] if beam.ndim == 3 else None
-    moved = VectorBeam(
-        vectors, beam.shape[-1], rows, beam.kind == "parallel", beam.kind == "curved"
-    )
+    moved = beam._along(vectors, beam.shape[-1])
     return Projector(moved, Grid(shape, [step / factor for step in A.grid.spacing]))

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.geometry import Beam, Grid, VectorBeam
+from ctgrad.geometry import Beam, Grid
 from ctgrad.geometry.checks import count
 from ctgrad.operators.projector import Projector
 from ctgrad.phantoms.phantom import Phantom
@@ -58,9 +58,7 @@ def simulate(
     scans, single = [], isinstance(spectrum, Spectrum)
     for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
         sinogram = math.log(rays) - (-each.measure(paths)).unflatten(-1, (-1, rays)).logsumexp(-1)
-        capped = sinogram.clamp(
-            max=np.quantile(sinogram.cpu(), 0.9)
-        )  # so that metal does not count
+        capped = sinogram.clamp(max=np.quantile(sinogram.cpu(), 0.9))  # metal must not count
         typical = (capped.square().sum() / capped.sum().clamp_min(1e-9)).item()
         hardened = each.behind(typical / each.effective_attenuation("water") if precorrect else 0.0)
         water = hardened.effective_attenuation("water")
@@ -81,9 +79,7 @@ def _narrowed(beam: Beam, parts: int) -> Beam:
     """The same scanner with each bin cut into `parts`."""
     vectors = beam.to_vectors().detach().clone()
     vectors[:, 2] /= parts
-    rows = beam.detector[0] if beam.ndim == 3 else None
-    kinds = beam.kind == "parallel", beam.kind == "curved"
-    return VectorBeam(vectors, beam.detector[-1] * parts, rows, *kinds)
+    return beam._along(vectors, beam.detector[-1] * parts)
 
 
 def _shrink(stack: Tensor, factor: int) -> Tensor:

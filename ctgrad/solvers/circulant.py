@@ -10,10 +10,9 @@ from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
 from ctgrad.operators.differences import Gradient
 from ctgrad.operators.projector import Projector
-from ctgrad.regularizers.base import scrambled
+from ctgrad.solvers.lanczos import symmetric_norm
 
 _LANCZOS_STEPS = 12
-_MARGIN = 1.1  # Lanczos approaches the norm from below
 
 
 class Factors(NamedTuple):
@@ -96,14 +95,10 @@ def _majorant(system: System, like: Tensor) -> Tensor:
     cycles = (down[:, None].square() + across.square() + 0.4**2).sqrt()  # over the grid's width
     falling = (1 / cycles).clamp_min(1 / layout.sinogram[0]).to(like)
     falling = falling[(None,) * (grid.ndim - 2)]
-    vector = scrambled(grid, like)[None] + 0.05
-    basis, images, root = [vector / vector.norm()], [], falling.rsqrt()
-    for _ in range(min(_LANCZOS_STEPS, grid.size)):
-        sinogram = system.apply("project", convolve(basis[-1], root))
-        vector = convolve(system.apply("project_transpose", sinogram), root)
-        images.append(vector)
-        for earlier in basis * 2:
-            vector = vector - earlier * (earlier * vector).sum()
-        basis.append(vector / vector.norm().clamp_min(1e-6 * images[-1].norm()))
-    small = torch.stack(basis[:-1]).flatten(1) @ torch.stack(images).flatten(1).T
-    return _MARGIN * torch.linalg.eigvalsh(small)[-1] * falling
+    root = falling.rsqrt()
+
+    def apply(image: Tensor) -> Tensor:
+        sinogram = system.apply("project", convolve(image, root))
+        return convolve(system.apply("project_transpose", sinogram), root)
+
+    return symmetric_norm(apply, grid, like, _LANCZOS_STEPS) * falling

@@ -13,11 +13,10 @@ from torch import Tensor
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
 from ctgrad.operators.projector import Projector
-from ctgrad.regularizers.base import scrambled
 from ctgrad.solvers.fbp import fast_length
+from ctgrad.solvers.lanczos import symmetric_norm
 
 _LANCZOS_STEPS = 8
-_MARGIN = 1.1  # Lanczos approaches the norm from below
 
 
 def ramp(A: Projector, like: Tensor) -> tuple[Tensor, Tensor]:
@@ -52,14 +51,8 @@ _response = constant(_ramp)
 def _filtered_norm(system: System, like: Tensor) -> Tensor:
     grid = Layout.decode(system.layout).grid
     response = _ramp(system, like).to(like)[None]
-    vector = scrambled(grid, like) + 0.05
-    basis, images = [vector / vector.norm()], []
-    for _ in range(min(_LANCZOS_STEPS, grid.size)):
-        sinogram = filtered(system.apply("project", basis[-1]), response)
-        vector = system.apply("project_transpose", sinogram)
-        images.append(vector)
-        for earlier in basis * 2:
-            vector = vector - earlier * (earlier * vector).sum()
-        basis.append(vector / vector.norm().clamp_min(1e-6 * images[-1].norm()))
-    small = torch.stack(basis[:-1]).flatten(1) @ torch.stack(images).flatten(1).T
-    return _MARGIN * torch.linalg.eigvalsh(small)[-1]
+
+    def apply(image: Tensor) -> Tensor:
+        return system.apply("project_transpose", filtered(system.apply("project", image), response))
+
+    return symmetric_norm(apply, grid, like, _LANCZOS_STEPS)
