@@ -19,7 +19,7 @@ from timing import astra_pair, peak_memory, table
 from torch import Tensor
 
 from ctgrad import CPLS, FanBeam, Grid, ParallelBeam, Projector, fbp
-from ctgrad.app.metrics import compare
+from ctgrad.app.runs.metrics import compare
 from ctgrad.phantoms import casting, from_density, simulate
 from ctgrad.physics import PoissonNoise, Spectrum
 from ctgrad.scans import read_image

@@ -14,7 +14,7 @@ import torch
 from timing import NCAT, table
 
 from ctgrad import FSPDHG, NMAR, Grid, PolyMAR, Projector, phantoms
-from ctgrad.app.metrics import compare
+from ctgrad.app.runs.metrics import compare
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle
 from ctgrad.physics import PoissonNoise, Spectrum
 from ctgrad.scans import read_image

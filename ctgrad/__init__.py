@@ -4,17 +4,20 @@ The public interface is `__all__` here and in the packages `operators`, `prox`, 
 `phantoms` and `scans`.
 """
 
+from ctgrad.analytic.fbp import fbp
 from ctgrad.errors import BackendError, ConvergenceWarning, DivergenceError, InputError
 from ctgrad.geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
 from ctgrad.geometry.foreign import from_astra, from_tomosipo
-from ctgrad.metal.bcmar import BCMAR
+from ctgrad.hardening.cpls import CPLS
+from ctgrad.metal.baselines.bcmar import BCMAR
+from ctgrad.metal.baselines.inpainting import LIMAR, NMAR
+from ctgrad.metal.baselines.variational import JSR, TVMAR, TVTV
+from ctgrad.metal.finding.trace import find_metal, metal_weights
 from ctgrad.metal.fs_pdhg import FSPDHG
-from ctgrad.metal.inpainting import LIMAR, NMAR
-from ctgrad.metal.poly_mar import PolyMAR
+from ctgrad.metal.polychromatic.poly_mar import PolyMAR
 from ctgrad.metal.pre_pdhg import PrePDHG
-from ctgrad.metal.trace import find_metal, metal_weights
-from ctgrad.metal.variational import JSR, TVMAR, TVTV
 from ctgrad.metal.weighted import MetalMasks
+from ctgrad.moved import keep_old_names
 from ctgrad.operators.projector import Projector
 from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.parameters import PerIteration
@@ -29,10 +32,8 @@ from ctgrad.regularizers.tgv import TGV
 from ctgrad.regularizers.tv import AITV, TV
 from ctgrad.regularizers.wavelet import Wavelet
 from ctgrad.solvers.adm import ADM
-from ctgrad.solvers.base import Report, Solver
 from ctgrad.solvers.cgls import CGLS
-from ctgrad.solvers.cpls import CPLS
-from ctgrad.solvers.fbp import fbp
+from ctgrad.solvers.engine.base import Report, Solver
 from ctgrad.solvers.fixed_point import FixedPointProximity
 from ctgrad.solvers.pdhg import PDHG
 from ctgrad.solvers.sart import SART
@@ -88,3 +89,5 @@ __all__ = [
     "from_tomosipo",
     "metal_weights",
 ]
+
+keep_old_names(__name__)

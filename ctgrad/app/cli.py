@@ -22,12 +22,14 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ctgrad.app import arguments, experiment, report, settings, single, summary, sweep
+from ctgrad.app import arguments, settings
 from ctgrad.app.devices import RANKS, free_gpu
-from ctgrad.app.folder import RunFolder, write_json
-from ctgrad.app.metrics import sign
-from ctgrad.app.points import FAILURES, axes
+from ctgrad.app.runs import single, summary
+from ctgrad.app.runs.folder import RunFolder, write_json
+from ctgrad.app.runs.metrics import sign
 from ctgrad.app.settings import Config
+from ctgrad.app.sweeps import experiment, report, sweep
+from ctgrad.app.sweeps.points import FAILURES, axes
 from ctgrad.errors import InputError
 
 _RESOLVERS: dict[str, Any] = {

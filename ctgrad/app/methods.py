@@ -8,13 +8,13 @@ import torch
 from torch import Tensor
 
 import ctgrad
+from ctgrad.analytic.fbp import fbp
 from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
 from ctgrad.errors import InputError
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable, Value
 from ctgrad.scans import read_image
-from ctgrad.solvers.base import Report, Solver
-from ctgrad.solvers.fbp import fbp
+from ctgrad.solvers.engine.base import Report, Solver
 
 
 class FBP(Solver):

@@ -10,8 +10,8 @@ from torch import Tensor
 from ctgrad.errors import InputError
 from ctgrad.operators.projector import Projector
 from ctgrad.regularizers.tv import AITV
-from ctgrad.solvers.problem import Problem, pose
-from ctgrad.solvers.regularized import Regularized
+from ctgrad.solvers.engine.problem import Problem, pose
+from ctgrad.solvers.engine.regularized import Regularized
 
 
 @torch.no_grad()

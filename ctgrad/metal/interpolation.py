@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.operators.projector import Projector
-from ctgrad.solvers.statistics import level, over, ratio
+from ctgrad.solvers.tuning.statistics import level, over, ratio
 
 _OFFSET = 0.1  # of a typical line integral, which keeps the quotient of two rays in air near 1
 

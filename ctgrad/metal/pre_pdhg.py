@@ -8,9 +8,9 @@ from ctgrad.metal.weighted import MetalMasks, MetalWeighted
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Value
 from ctgrad.regularizers.tv import AITV
+from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.forward_backward import ForwardBackward
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.statistics import ratio
+from ctgrad.solvers.tuning.statistics import ratio
 
 # The method converges if γ > L / 2 + β ‖∇‖². The paper's preconditioner needs γ > L as well.
 _GAMMA, _PRIOR_SHARE = 1.05, 0.45

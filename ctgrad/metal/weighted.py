@@ -5,11 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from ctgrad.errors import check_choice
-from ctgrad.metal.trace import MASKS, find_metal, metal_weights
+from ctgrad.metal.finding.trace import MASKS, find_metal, metal_weights
 from ctgrad.parameters import Tunable
-from ctgrad.solvers.base import Solver
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.start import rough_image
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning.start import rough_image
 
 
 class MetalMasks(Tunable):

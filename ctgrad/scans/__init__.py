@@ -1,15 +1,16 @@
 """Users' files: readers, preprocessing, the centre of rotation, and writers."""
 
+from ctgrad.moved import keep_old_names
 from ctgrad.scans.angles import read_angles
-from ctgrad.scans.atomic import atomic
-from ctgrad.scans.center import find_center
+from ctgrad.scans.calibration.center import find_center
 from ctgrad.scans.images import Image, read_image
-from ctgrad.scans.loading import Loaded, load_sinogram
 from ctgrad.scans.opening import open_scan
-from ctgrad.scans.preprocessing import Preprocessing
+from ctgrad.scans.preprocessing.loading import Loaded, load_sinogram
+from ctgrad.scans.preprocessing.settings import Preprocessing
 from ctgrad.scans.scan import Scan
 from ctgrad.scans.selection import adjust_geometry
-from ctgrad.scans.writers import write_image
+from ctgrad.scans.writers.atomic import atomic
+from ctgrad.scans.writers.images import write_image
 
 __all__ = [
     "Image",
@@ -25,3 +26,5 @@ __all__ = [
     "read_image",
     "write_image",
 ]
+
+keep_old_names(__name__)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ctgrad.errors import InputError, check_choice
 from ctgrad.scans.readers import check_exists, read_file, reader_for
+from ctgrad.scans.readers.stored import by, reading
 from ctgrad.scans.readers.tables import Table, is_counter, read_table, unit_in
 from ctgrad.scans.readers.text import read_text
-from ctgrad.scans.stored import by, reading
-from ctgrad.scans.units import to_radians
+from ctgrad.scans.readers.units import to_radians
 
 
 def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[str]]:

@@ -10,9 +10,9 @@ from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count
 from ctgrad.scans.appearance import true_view_axis
 from ctgrad.scans.readers import read_file
+from ctgrad.scans.readers.stored import Contents, Stored, by, field_of
+from ctgrad.scans.readers.units import to_radians
 from ctgrad.scans.scan import AXES, Frames, Scan
-from ctgrad.scans.stored import Contents, Stored, by, field_of
-from ctgrad.scans.units import to_radians
 
 
 def open_scan(

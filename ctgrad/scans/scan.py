@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ctgrad.scans.stored import Stored, check_memory
+from ctgrad.scans.readers.stored import Stored, check_memory
 
 AXES = ("views", "rows", "bins")
 _BLOCK = 1 << 24  # numbers that are read at once

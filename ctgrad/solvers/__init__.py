@@ -1,1 +1,1 @@
-"""The one solver loop, FBP, and one file for each algorithm."""
+"""One file for each iterative algorithm."""

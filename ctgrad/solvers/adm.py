@@ -12,11 +12,11 @@ from ctgrad.parameters import Value, Values
 from ctgrad.prox.projections import check_bounds, magnitude, project_box
 from ctgrad.prox.shrinkage import lost_share, soft_threshold
 from ctgrad.regularizers.base import total
-from ctgrad.solvers import circulant, statistics
-from ctgrad.solvers.base import Solver
-from ctgrad.solvers.misfit import expected_misfit
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.start import rough_image
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning import circulant, statistics
+from ctgrad.solvers.tuning.misfit import expected_misfit
+from ctgrad.solvers.tuning.start import rough_image
 
 _MISFIT = 0.6  # of the noise: the best image fits some of it
 _GAIN = 1.75  # at the price, the prior weighs this many times the pull of the misfit that is left

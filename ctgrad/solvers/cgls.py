@@ -5,9 +5,9 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ctgrad.regularizers.base import total
-from ctgrad.solvers.base import Solver
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.statistics import over, ratio
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning.statistics import over, ratio
 
 
 class State(NamedTuple):

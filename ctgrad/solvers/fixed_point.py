@@ -6,10 +6,10 @@ from torch import nn
 from ctgrad.errors import check_choice
 from ctgrad.parameters import Value
 from ctgrad.regularizers.tfv import TFV
+from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.forward_backward import ForwardBackward
-from ctgrad.solvers.problem import Problem
 from ctgrad.solvers.sart import check_relaxation, inverse_lengths
-from ctgrad.solvers.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import over, ratio
 
 _RELAXATION = {"fast": 1.8, "printed": 0.8, "proven": 0.5}
 _PRIOR_SHARE = 0.05  # σ ‖K‖² over the mean column sum

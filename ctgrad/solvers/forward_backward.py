@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from ctgrad.prox.projections import project_box
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.regularized import Regularized
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.engine.regularized import Regularized
 
 
 class State(NamedTuple):

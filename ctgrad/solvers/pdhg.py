@@ -9,9 +9,9 @@ from ctgrad.geometry.checks import count
 from ctgrad.parameters import Value
 from ctgrad.prox.projections import project_box
 from ctgrad.regularizers.tv import TV
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.ramp import filtered, ramp
-from ctgrad.solvers.regularized import Regularized
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.engine.regularized import Regularized
+from ctgrad.solvers.tuning.ramp import filtered, ramp
 
 # The method converges if ρ σ₁ ‖A‖², ρ σ₂ and σ₁ β ‖K‖² add up to less than 1. These are their
 # values. The last two share no variable, so only the larger of them counts.

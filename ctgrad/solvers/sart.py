@@ -12,9 +12,9 @@ from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Value
 from ctgrad.prox.projections import check_bounds, project_box
 from ctgrad.regularizers.base import total
-from ctgrad.solvers.base import Solver
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.statistics import ratio
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning.statistics import ratio
 
 _GOLDEN = (5**0.5 - 1) / 2
 _GRAZING = 1e-3  # of a pixel: a ray that is shorter than this inside the grid has missed it

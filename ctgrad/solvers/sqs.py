@@ -12,11 +12,11 @@ from ctgrad.parameters import Value
 from ctgrad.prox.projections import check_bounds, project_box
 from ctgrad.regularizers.base import total
 from ctgrad.regularizers.surrogate import Noise, SmoothTV, majorised
-from ctgrad.solvers import statistics
-from ctgrad.solvers.base import Solver
-from ctgrad.solvers.noise_model import noise_weights
-from ctgrad.solvers.problem import Problem
-from ctgrad.solvers.start import rough_image
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning import statistics
+from ctgrad.solvers.tuning.noise_model import noise_weights
+from ctgrad.solvers.tuning.start import rough_image
 
 _VIEWS, _MOST_SUBSETS = 30, 8  # an automatic subset has at least so many views
 

@@ -5,7 +5,7 @@ import functools
 import torch
 
 from ctgrad import FanBeam, Grid, Projector
-from ctgrad.app.metrics import compare
+from ctgrad.app.runs.metrics import compare
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
 from ctgrad.physics import PoissonNoise, Spectrum
 

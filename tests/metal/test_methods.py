@@ -9,8 +9,8 @@ import torch
 
 import ctgrad
 from ctgrad import BCMAR, FSPDHG, JSR, LIMAR, NMAR, TV, TVMAR, TVTV, PolyMAR, Projector
-from ctgrad.metal import hardening
-from ctgrad.metal.cells import Cells
+from ctgrad.metal.polychromatic import hardening
+from ctgrad.metal.polychromatic.cells import Cells
 from ctgrad.phantoms import Phantom, simulate
 from ctgrad.physics import Spectrum
 from tests import convex

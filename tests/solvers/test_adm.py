@@ -10,8 +10,8 @@ from ctgrad.operators import Gradient, SymmetrisedGradient
 from ctgrad.phantoms import Ellipse, mouse, polynomial, simulate
 from ctgrad.physics import Spectrum
 from ctgrad.prox import L2Ball, PShrink
-from ctgrad.solvers import circulant
-from ctgrad.solvers.misfit import expected_misfit
+from ctgrad.solvers.tuning import circulant
+from ctgrad.solvers.tuning.misfit import expected_misfit
 from tests.convex import WEIGHTS, A, Y, matrix
 from tests.matrices import forward_differences, symmetrised
 from tests.scenes import SCENES, distance, noise

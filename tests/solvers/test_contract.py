@@ -21,7 +21,7 @@ from tests.scenes import distance, noise
 def find_solvers():
     """Every solver that can be made with no arguments."""
     found = {}
-    for package in ("ctgrad.solvers", "ctgrad.metal"):
+    for package in ("ctgrad.solvers", "ctgrad.hardening", "ctgrad.metal"):
         for module in pkgutil.walk_packages(
             importlib.import_module(package).__path__, f"{package}."
         ):

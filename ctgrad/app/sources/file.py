@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from ctgrad.app import energies, scanner
 from ctgrad.app.settings import Config
+from ctgrad.app.sources import energies, scanner
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Beam
@@ -21,7 +21,7 @@ from ctgrad.scans import (
     open_scan,
     read_image,
 )
-from ctgrad.scans.doubts import doubt_angles
+from ctgrad.scans.calibration.doubts import doubt_angles
 from ctgrad.scans.selection import pick_rows
 
 _OPENING = ("key", "layout", "shape", "dtype", "offset", "flats", "darks")

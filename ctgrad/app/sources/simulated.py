@@ -8,8 +8,8 @@ from typing import Any
 import torch
 
 from ctgrad import phantoms
-from ctgrad.app import energies, scanner
 from ctgrad.app.settings import Config
+from ctgrad.app.sources import energies, scanner
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Grid
@@ -18,7 +18,7 @@ from ctgrad.operators.projector import Projector
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
 from ctgrad.physics import GaussianNoise, PoissonNoise, Spectrum
 from ctgrad.physics.noise import Noise
-from ctgrad.solvers.statistics import level, over, ratio
+from ctgrad.solvers.tuning.statistics import level, over, ratio
 
 _NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
 _SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}

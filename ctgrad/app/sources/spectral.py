@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from ctgrad.app import energies
 from ctgrad.app.settings import Config, changed
+from ctgrad.app.sources import energies
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.app.sources.image import _LARGEST, ImageSource, _scanner
 from ctgrad.app.sources.simulated import PhantomSource

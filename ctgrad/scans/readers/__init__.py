@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ctgrad.errors import InputError
 from ctgrad.scans.readers import binary, folders, hdf5, matlab, medical, nikon, pictures, text
-from ctgrad.scans.stored import Contents, reading
+from ctgrad.scans.readers.stored import Contents, reading
 
 Reader = Callable[[Path, str | None], Contents]
 

@@ -12,7 +12,7 @@ import numpy as np
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
 from ctgrad.scans.readers.named import gather
-from ctgrad.scans.stored import Contents, Stored, by, check_memory
+from ctgrad.scans.readers.stored import Contents, Stored, by, check_memory
 
 PICKLE = (
     "holds pickled Python objects, and loading those can run code. If you trust the file, load it "

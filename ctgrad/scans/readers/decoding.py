@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ctgrad.errors import InputError
-from ctgrad.scans.stored import check_memory
+from ctgrad.scans.readers.stored import check_memory
 
 _PLAIN = {
     **str.maketrans("\u2212\u2013\u00a0\u202f\u2009\u2019", "--   '"),

@@ -11,7 +11,7 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.pictures import read_picture, read_tiff
-from ctgrad.scans.stored import Contents, Index, Stored, by, reading
+from ctgrad.scans.readers.stored import Contents, Index, Stored, by, reading
 
 TIFFS = (".tif", ".tiff")
 _NUMBER = re.compile(r"((?:(?<![^\W_])-)?\d+(?:\.\d+)?)")

@@ -8,8 +8,8 @@ import numpy as np
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import ANGLES, gather, group
-from ctgrad.scans.stored import Contents, choose, field_of, role
-from ctgrad.scans.units import angle_unit, millimetres
+from ctgrad.scans.readers.stored import Contents, choose, field_of, role
+from ctgrad.scans.readers.units import angle_unit, millimetres
 
 _EXCHANGE_AXES = {"theta": "views", "y": "rows", "x": "bins"}
 _EXCHANGE_PIXELS = (

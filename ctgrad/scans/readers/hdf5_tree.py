@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
-from ctgrad.scans.stored import Index, Stored, by
+from ctgrad.scans.readers.stored import Index, Stored, by
 
 _MEND = "Copy the linked files along with it, and keep their names and folders."
 _DEPTH = 32

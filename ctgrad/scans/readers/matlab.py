@@ -9,8 +9,8 @@ import numpy as np
 from ctgrad.geometry.checks import number
 from ctgrad.scans.readers.hdf5_tree import Tree, attribute
 from ctgrad.scans.readers.named import gather
-from ctgrad.scans.stored import Contents, Stored, check_memory
-from ctgrad.scans.units import millimetres
+from ctgrad.scans.readers.stored import Contents, Stored, check_memory
+from ctgrad.scans.readers.units import millimetres
 
 
 def read_matlab(path: Path, key: str | None) -> Contents:

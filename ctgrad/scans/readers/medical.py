@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
-from ctgrad.scans.stored import Contents, Index, Stored, check_memory, reading
+from ctgrad.scans.readers.stored import Contents, Index, Stored, check_memory, reading
 
 _AIR = -1000.0
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
-from ctgrad.scans.stored import Contents, Stored, choose, field_of, role
-from ctgrad.scans.units import angle_unit, to_radians
+from ctgrad.scans.readers.stored import Contents, Stored, choose, field_of, role
+from ctgrad.scans.readers.units import angle_unit, to_radians
 
 ANGLES = re.compile(
     r"(?:(?:proj|projection|rot|rotation|view|scan|tilt|gantry)_?)?(?:angle|ang|theta|phi|omega)s?"

@@ -14,8 +14,8 @@ import numpy as np
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.decoding import decode
 from ctgrad.scans.readers.folders import TIFFS, files_in, stack
-from ctgrad.scans.stored import Contents, by
-from ctgrad.scans.units import millimetres
+from ctgrad.scans.readers.stored import Contents, by
+from ctgrad.scans.readers.units import millimetres
 
 
 class _Settings:

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
-from ctgrad.scans.stored import Contents, Index, Stored, check_memory
-from ctgrad.scans.units import millimetres
+from ctgrad.scans.readers.stored import Contents, Index, Stored, check_memory
+from ctgrad.scans.readers.units import millimetres
 
 _LUMA = np.array([0.299, 0.587, 0.114])
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.decoding import decode
-from ctgrad.scans.units import angle_unit
+from ctgrad.scans.readers.units import angle_unit
 
 _ANGLE = re.compile(r"angle|theta|θ|rotation|winkel|(?<![a-z])(deg|rad)(ree|ian)?s?\b|°(?!c)", re.I)
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|nan|inf(inity)?)", re.I | re.A)

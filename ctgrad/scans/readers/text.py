@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
+from ctgrad.scans.readers.stored import Contents, Stored
 from ctgrad.scans.readers.tables import is_counter, is_even, read_table, unit_in
-from ctgrad.scans.stored import Contents, Stored
 
 
 def read_text(path: Path, key: str | None) -> Contents:

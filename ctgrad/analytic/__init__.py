@@ -1,0 +1,1 @@
+"""Analytic reconstruction: FBP and FDK, with their redundancy (Parker) weights."""

@@ -1,0 +1,56 @@
+"""A run's figure: reference, FBP, result and error in two windows, then the method's own panels."""
+
+from pathlib import Path
+
+import numpy as np
+from torch import Tensor
+
+from ctgrad.app.figures import pictures
+from ctgrad.app.figures.panels import panels
+from ctgrad.app.runs.outcome import Outcome
+from ctgrad.app.settings import Config
+
+
+def draw(outcome: Outcome, baseline: Tensor | None, config: Config, path: Path) -> None:
+    """`baseline` is the FBP, where there is one. Of energy bins, the middle one is shown."""
+    grid, data = outcome.A.grid, outcome.data
+    name = config["algo"]["name"]
+    named = {"reference": data.reference, "FBP": baseline, name: outcome.report.image}
+    images = {k: pictures.middle(v, grid.ndim) for k, v in named.items() if v is not None}
+    other = "reference" if "reference" in images else "FBP" if baseline is not None else None
+    extra = panels(outcome, config)
+    water = None if data.water is None else float(pictures.middle(data.water, 0))
+    windows = pictures.windows(images.get("reference", images[name]), water)
+    at = _densest(images.get("reference", images[name])) if grid.ndim == 3 else None
+    cuts = {label: pictures.cuts(image, grid, at) for label, image in images.items()}
+    planes = ["", "", ""] if grid.ndim == 2 else [", axial", ", coronal", ", sagittal"]
+    rows = [(windows[0], n) for n in range(len(cuts[name]))] + [(windows[1], 0)]
+    columns = max(len(images) + (other is not None), 2)
+    title = f"{name} on {Path(config['data'].get('path') or config['data']['name']).name}"
+    across = columns if other else 1  # an image on its own shows two windows in a row
+    used = -(-len(rows) * across // columns)
+    figure, cells = pictures.canvas(used - (-len(extra) // columns), columns, title)
+    for row, (window, plane) in enumerate(rows):
+        for column, (label, each) in enumerate(cuts.items()):
+            axes, (image, aspect) = figure.add_subplot(cells[row * across + column]), each[plane]
+            heading = f"{label}{planes[plane]}, {window.name}"
+            limits = {"vmin": window.low, "vmax": window.high}
+            shown = pictures.show(axes, window.convert(image), heading, aspect, **limits)
+        pictures.scale_bar(axes, shown, window.unit)
+        if other is not None:
+            error = window.convert(cuts[name][plane][0]) - window.convert(cuts[other][plane][0])
+            axes, reach = figure.add_subplot(cells[row, -1]), (window.high - window.low) / 4
+            style = {"vmin": -reach, "vmax": reach, "cmap": "RdBu_r"}
+            shown = pictures.show(axes, error, f"{name} − {other}", aspect, **style)
+            pictures.scale_bar(axes, shown, window.unit)
+    for index, panel in enumerate(extra):
+        panel(figure.add_subplot(cells[used * columns + index]))
+    pictures.save(figure, path)
+
+
+def _densest(volume: np.ndarray) -> list[int] | None:
+    """The middle of the densest thing, if it stands out as metal does."""
+    if volume.max() < 4 * pictures.bulk_level(volume):
+        return None
+    points = np.argwhere(volume > 0.8 * volume.max())
+    return points[np.abs(points - np.median(points, 0)).sum(1).argmin()].tolist()

@@ -1,0 +1,43 @@
+"""The metal that was found, and the rays that meet it."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ctgrad.app.figures import pictures
+from ctgrad.app.runs.outcome import Outcome
+from ctgrad.app.settings import Config
+
+_KINDS = {"trace": "tab:blue", "overlap": "tab:orange", "starved": "tab:red"}
+
+
+def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
+    details = outcome.report.details
+    if not config["output"]["masks"] or "trace" not in details:
+        return []
+    labels = pictures.middle(details["metal"], outcome.A.grid.ndim)
+    labels = labels.max(0) if labels.ndim == 3 else labels
+    ndim = outcome.A.grid.ndim
+    rays = {name: pictures.middle(details[name], ndim) for name in _KINDS}
+    rays = {name: each[:, each.shape[1] // 2] if ndim == 3 else each for name, each in rays.items()}
+    return [partial(_pieces, labels), partial(_rays, rays)]
+
+
+def _pieces(labels: np.ndarray, axes: Any) -> None:
+    title = f"metal: {labels.max()} found"
+    pictures.show(axes, labels, title, cmap="nipy_spectral", interpolation="nearest")
+
+
+def _rays(masks: dict[str, np.ndarray], axes: Any) -> None:
+    from matplotlib.colors import to_rgb
+    from matplotlib.patches import Patch
+
+    picture = np.zeros((*masks["trace"].shape, 3))
+    for name, colour in _KINDS.items():
+        picture[masks[name]] = to_rgb(colour)
+    axes.imshow(picture, aspect="auto")
+    axes.set_title("rays through metal", fontsize=10)
+    axes.set_axis_off()
+    axes.legend(handles=[Patch(color=c, label=name) for name, c in _KINDS.items()], fontsize=7)

@@ -1,0 +1,1 @@
+"""One run: its solve, its folder and what it reports."""

@@ -1,0 +1,108 @@
+"""Solve some problems as one batch, and measure the results."""
+
+import math
+import os
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctgrad.app import methods
+from ctgrad.app.runs.metrics import compare
+from ctgrad.app.settings import Config
+from ctgrad.app.sources import Data, Source
+from ctgrad.geometry.checks import number
+from ctgrad.operators.projector import Projector
+from ctgrad.parameters import map_tensors
+from ctgrad.solvers.engine.base import Report, Solver
+from ctgrad.solvers.engine.loop import Progress
+
+_SINOGRAMS, _IMAGES = 18, 45  # about as many as a solver holds at its peak
+_WIDEST = {"cpu": 16}  # a larger batch is no faster for each item
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One solved problem. Its report is on the CPU."""
+
+    data: Data
+    A: Projector
+    report: Report
+    seconds: float  # its share of the batch's time
+
+    def metrics(self) -> dict[str, Any]:
+        report, sinogram = self.report, self.data.sinogram
+        misfit = (self.A(report.image.to(sinogram)) - sinogram).norm() / sinogram.norm()
+        found: dict[str, Any] = {
+            "iterations": report.iterations,
+            "converged": report.converged,
+            "seconds": self.seconds,
+            "backend": self.A.backend_on(sinogram.device),
+            "device": str(sinogram.device),
+            "residual": misfit.item(),
+        }
+        if self.data.reference is None:
+            return found
+        return found | self.errors(report.image)
+
+    def errors(self, image: Tensor) -> dict[str, float]:
+        reference, water, metal = (as_array(each) for each in self.data[2:])
+        return compare(as_array(image), reference, self.A.grid.ndim, water, metal)
+
+
+@torch.no_grad()
+def solve(
+    solver: Solver,
+    A: Projector,
+    problems: Sequence[Data],
+    callback: Callable[[Progress], None] | None = None,
+    resume: dict[str, Any] | None = None,
+) -> list[Outcome]:
+    """One outcome for each problem. Energy bins that a solver does not join are solved apart."""
+    y = torch.stack([each.sinogram for each in problems])
+    weights = [each.weights for each in problems if each.weights is not None]
+    W, start = torch.stack(weights) if weights else None, time.perf_counter()
+    lone = solver.channels > 0 and y.ndim == A.grid.ndim + 1  # so each problem is one energy bin
+    y, W = map_tensors(lambda each: each[:, None] if lone else each, (y, W))
+    report = solver.solve(y, A, W, None, callback, resume)
+    report = replace(report, image=report.image[:, 0]) if lone else report
+    reports = [methods.item(report, index) for index in range(len(problems))]
+    seconds = (time.perf_counter() - start) / len(problems)
+    return [Outcome(data, A, each, seconds) for data, each in zip(problems, reports, strict=True)]
+
+
+def memory_needed(source: Source) -> int:
+    """About the bytes that one problem takes to solve."""
+    numbers = _SINOGRAMS * math.prod(source.beam.shape) + _IMAGES * source.grid.size
+    return (
+        4
+        * numbers
+        * max(1, source.energies)
+        // (1 if source.config["algo"].get("iterations") else 4)
+    )
+
+
+def memory_allowed(config: Config, device: torch.device) -> float:
+    """In bytes: `memory_gb`, or else most of what the device has."""
+    if config["memory_gb"] != "auto":
+        return 1e9 * number("memory_gb", config["memory_gb"], positive=True)
+    if device.type == "cuda":
+        return 0.8 * torch.cuda.get_device_properties(device).total_memory
+    if not hasattr(os, "sysconf"):
+        return 8e9
+    return 0.8 * os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+
+
+def batch_size(source: Source, device: torch.device) -> int:
+    """How many problems to solve at once. The CPU kernels take eight at a time."""
+    fitting = int(memory_allowed(source.config, device) / 2 // memory_needed(source))
+    size = min(max(1, fitting), _WIDEST.get(device.type, 64))
+    return size if size < 8 else size // 8 * 8
+
+
+def as_array(tensor: Tensor | None) -> Any:
+    return None if tensor is None else np.asarray(tensor.detach().cpu())

@@ -1,0 +1,67 @@
+"""The files of a finished run, besides `reconstruction.npy`."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctgrad.analytic.fbp import fbp
+from ctgrad.app.figures import figure
+from ctgrad.app.runs.folder import RunFolder
+from ctgrad.app.runs.outcome import Outcome, as_array
+from ctgrad.app.runs.watch import log_image
+from ctgrad.app.settings import Config
+from ctgrad.app.sources import Source, energies
+from ctgrad.errors import InputError, check_choice
+from ctgrad.scans import atomic, write_image
+
+_SUFFIXES = {"tiff": ".tif", "hdf5": ".h5", "nifti": ".nii.gz", "dicom": ".dcm"}
+
+
+def formats(config: Config) -> list[str]:
+    """The formats that are asked for, checked before any time is spent."""
+    asked = config["output"]["formats"]
+    asked = asked if isinstance(asked, list) else [asked]
+    for name in asked:
+        check_choice("each of output.formats", name, _SUFFIXES)
+    if "dicom" in asked and config["data"].get("water", 1) is None:
+        raise InputError(
+            "DICOM is in Hounsfield units: add data.water, the attenuation of water in this scan "
+            "in 1/mm (about 0.02 at 70 keV)"
+        )
+    return asked
+
+
+def export(folder: RunFolder, source: Source, water: Tensor | None) -> None:
+    """`reconstruction.npy` in the other formats. Energy bins of volumes have no other format."""
+    spacing, image = source.grid.spacing, np.load(folder.path / "reconstruction.npy", mmap_mode="r")
+    spacing = (source.slice_spacing, *spacing) if image.ndim > len(spacing) else spacing
+    level = None if water is None else water.mean().item()
+    for name in formats(folder.config):
+        path = folder.path / f"reconstruction{_SUFFIXES[name]}"
+        write_image(path, image, spacing, water=level, overwrite=True)
+
+
+def present(folder: RunFolder, outcome: Outcome, writer: Any = None) -> dict[str, Any]:
+    """Write the figure, the arrays and TensorBoard's images. Returns FBP's metrics, if any."""
+    config, data, report = folder.config, outcome.data, outcome.report
+    baseline = None
+    if config["algo"]["class"] != "FBP" and not outcome.A._beyond_fbp:
+        with torch.no_grad():
+            baseline = fbp(data.sinogram, outcome.A).cpu()
+    maps = energies.material_maps(report.image, data.sinogram, outcome.A, config["data"])
+    if maps is not None:
+        folder.save_array("materials.npy", tuple(maps.shape), [maps.numpy()])
+    if config["output"]["figure"]:
+        figure.draw(outcome, baseline, config, folder.path / "figure.png")
+    if config["output"]["arrays"]:
+        arrays = data._asdict() | report.details | report.history
+        with atomic(folder.path / "details.npz") as partial:
+            np.savez(partial, **{k: as_array(v) for k, v in arrays.items() if v is not None})
+    if writer is not None:
+        images = {"image": report.image, "reference": data.reference, "fbp": baseline}
+        for name, image in images.items():
+            if image is not None:
+                log_image(writer, name, image, report.iterations)
+    return {} if baseline is None or data.reference is None else {"fbp": outcome.errors(baseline)}

@@ -1,0 +1,196 @@
+"""One run. A stack goes through in slabs of slices, which the ranks share out among themselves."""
+
+import shlex
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctgrad.app import methods
+from ctgrad.app.devices import RANK, RANKS, joined, pick_device, wait_for_all
+from ctgrad.app.runs import outputs, summary
+from ctgrad.app.runs.dry_run import dry_run
+from ctgrad.app.runs.folder import RunFolder
+from ctgrad.app.runs.outcome import Outcome, batch_size, memory_allowed, memory_needed, solve
+from ctgrad.app.runs.watch import Interrupted, Watcher, bar, board, deferred_signals
+from ctgrad.app.settings import Config
+from ctgrad.app.sources import Source, open_source
+from ctgrad.errors import InputError
+from ctgrad.geometry.checks import number
+from ctgrad.operators.projector import Projector
+from ctgrad.operators.sharded import ShardedProjector
+from ctgrad.solvers.engine.base import Report
+from ctgrad.solvers.engine.loop import Progress
+
+_SLAB = 8  # slices: one for each lane of the CPU kernels, so more would only take memory
+
+
+def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, Any]:
+    """Reconstruct into the folder `path`, and return the metrics. `labels` are added to them."""
+    device = pick_device(config["device"])
+    methods.build_solver(config)  # mistakes in these show before any data is read
+    outputs.formats(config)
+    source = open_source(config)
+    if config["dry_run"]:
+        dry_run(source, device, path)
+        return {}
+    check_memory(source, device)
+    with joined(device, path) as path:
+        folder = RunFolder(path, config)
+        if config["resume"] and (done := folder.finished()):
+            summary.say([f"{path} is finished already"] if RANK == 0 else [])
+            return done
+        if RANK == 0:
+            folder.claim()
+            summary.say(summary.describe(source))
+        wait_for_all()
+        try:
+            return _Run(source, folder, device).complete(labels or {})
+        except BaseException:
+            folder.abandon()
+            raise
+
+
+def check_memory(source: Source, device: torch.device) -> None:
+    needed, allowed = memory_needed(source), memory_allowed(source.config, device)
+    if needed > allowed:
+        raise InputError(
+            f"{summary.describe(source)[-1]}. That needs about {needed / 1e9:.3g} GB, and "
+            f"{allowed / 1e9:.3g} GB may be used on {device}. Lower grid.size, use data.binning, "
+            "data.rows or data.view_step, or raise memory_gb."
+        )
+
+
+class _Run:
+    def __init__(self, source: Source, folder: RunFolder, device: torch.device) -> None:
+        self.source, self.folder, self.device, config = source, folder, device, source.config
+        self.solver, self.name = methods.build_solver(config), config["algo"]["name"]
+        self.period = number("output.checkpoint_seconds", config["output"]["checkpoint_seconds"])
+        self.stack = source.slices > 1
+        self.A = self.shared = Projector(source.beam, source.grid, config["backend"])
+        if RANKS > 1 and not self.stack:
+            self.shared = ShardedProjector(source.beam, source.grid, config["backend"])
+        size = min(batch_size(source, device), _SLAB if device.type == "cpu" else source.slices)
+        size = min(size, -(-source.slices // RANKS))
+        self.slabs = [range(source.slices)[n : n + size] for n in range(0, source.slices, size)]
+        self.writer = board(folder.path) if RANK == 0 and config["output"]["tensorboard"] else None
+
+    def complete(self, labels: Config) -> dict[str, Any]:
+        try:
+            with deferred_signals() as self.signals:
+                outcome = self._solve_stack() if self.stack else self._solve(self.slabs[0])[0]
+            if RANK:
+                return {}
+            metrics = labels | (self._gather() if self.stack else self._keep(outcome))
+            return self._finish(outcome, metrics)
+        finally:
+            if self.writer is not None:
+                self.writer.close()
+
+    def _solve(self, slab: range) -> list[Outcome]:
+        name = f"state-{slab.start}-{slab.stop}"
+        resume = self.folder.stored(name)
+        if resume is not None and RANK == 0:
+            summary.say([f"going on from iteration {resume['iteration']}"])
+
+        def save(progress: Progress) -> None:
+            if self.stack or RANK == 0:
+                self.folder.store(name, progress.snapshot())
+            if self.signals and not self.stack and RANK == 0:
+                self._save_unfinished(progress)
+            self._stop_if_asked()
+
+        writer = self.writer if self.source.slices // 2 in slab else None
+        with bar(self.solver.iterations, self.name) as progress:
+            watcher = Watcher(progress, writer, self.period, save, self.signals)
+            problems = self.source.load(slab, self.device)
+            outcomes = solve(self.solver, self.shared, problems, watcher, resume)
+        return [replace(each, A=self.A) for each in outcomes]  # what follows is one rank's work
+
+    def _solve_stack(self) -> Any:
+        """Store each of this rank's slabs, then return the middle slice's outcome."""
+        mine, middle = self.slabs[RANK::RANKS], self.source.slices // 2
+        with bar(len(mine), "slabs", "slab") as progress:
+            for slab in mine:
+                if not (self.folder.checkpoint / f"{_stored(slab)}.pt").exists():
+                    self._store(slab, self._solve(slab), middle)
+                progress.update()
+                self._stop_if_asked()
+        wait_for_all()
+        if RANK:
+            return None
+        shown = self._slab(next(slab for slab in self.slabs if middle in slab))["shown"]
+        data = self.source.load(range(middle, middle + 1), self.device)[0]
+        return Outcome(data, self.A, Report(**shown), 0.0)
+
+    def _store(self, slab: range, outcomes: list[Outcome], middle: int) -> None:
+        contents = {
+            "images": torch.stack([each.report.image for each in outcomes]),
+            "metrics": [each.metrics() for each in outcomes],
+            "shown": asdict(outcomes[middle - slab.start].report) if middle in slab else None,
+        }
+        self.folder.store(_stored(slab), contents)
+        (self.folder.checkpoint / f"state-{slab.start}-{slab.stop}.pt").unlink(missing_ok=True)
+
+    def _slab(self, slab: range) -> dict[str, Any]:
+        found = self.folder.stored(_stored(slab))
+        if found is None:
+            raise InputError(f"the ranks do not share the folder {self.folder.path}")
+        return found
+
+    def _gather(self) -> dict[str, Any]:
+        """Join the slabs in one file. The stack's measures are the means over its slices."""
+        each: list[dict[str, Any]] = []
+
+        def images(slab: range) -> np.ndarray:
+            stored = self._slab(slab)
+            each.extend(stored["metrics"])
+            return stored["images"].numpy()
+
+        shape = (self.source.slices, *self.source.grid.shape)
+        self.folder.save_image(shape, map(images, self.slabs))
+        joins: dict[str, Any] = {"iterations": max, "converged": all, "seconds": sum}
+        joins |= dict.fromkeys(("backend", "device"), min)
+        columns = {name: [slice_[name] for slice_ in each] for name in each[0]}
+        return {name: joins.get(name, _mean)(values) for name, values in columns.items()}
+
+    def _keep(self, outcome: Outcome) -> dict[str, Any]:
+        image = outcome.report.image.numpy()
+        self.folder.save_image(image.shape, [image])
+        return outcome.metrics()
+
+    def _finish(self, outcome: Outcome, metrics: dict[str, Any]) -> dict[str, Any]:
+        baseline = outputs.present(self.folder, outcome, self.writer)
+        metrics |= {} if self.stack else baseline
+        outputs.export(self.folder, self.source, outcome.data.water)
+        for name, value in metrics.items():
+            if self.writer is not None and isinstance(value, float):
+                self.writer.add_scalar(f"final/{name}", value, metrics["iterations"])
+        config = self.source.config | {"device": self.folder.config["device"]}
+        used = config if self.stack else methods.filled(config, outcome.report.parameters)
+        self.folder.finish(used, metrics)
+        results = summary.results(self.name, metrics, self.solver.iterations > 1)
+        summary.say([*summary.findings(outcome), *results, f"written to {self.folder.path}"])
+        return metrics
+
+    def _save_unfinished(self, progress: Progress) -> None:
+        images = progress.image().cpu().numpy()
+        shape = (*[self.source.energies] * bool(self.source.energies), *self.source.grid.shape)
+        self.folder.save_image(shape, [images])
+        metrics = {"iterations": progress.iteration, "converged": False, "interrupted": True}
+        self.folder.finish(self.source.config, metrics)
+
+    def _stop_if_asked(self) -> None:
+        if self.signals:
+            command = f"ctgrad resume={shlex.quote(str(self.folder.path))}"
+            raise Interrupted(self.signals[0], f"the work so far is saved. To go on: {command}")
+
+
+def _stored(slab: range) -> str:
+    return f"slab-{slab.start}-{slab.stop}"
+
+
+def _mean(values: list[float]) -> float:
+    return sum(values) / len(values)

@@ -1,0 +1,63 @@
+"""What a run prints."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from ctgrad.app.runs.outcome import Outcome
+from ctgrad.app.sources import Source
+
+_SHOWN = {
+    "psnr": "PSNR, dB",
+    "ssim": "SSIM",
+    "relative_error": "relative error",
+    "rse": "RSE",
+    "hu_rmse_outside_metal": "HU RMSE outside metal",
+    "hu_rmse_near_metal": "HU RMSE near metal",
+}
+
+
+def describe(source: Source) -> list[str]:
+    beam, grid = source.beam, source.grid
+    axes = ["views", "rows", "bins"] if beam.ndim == 3 else ["views", "bins"]
+    size = " × ".join(f"{n} {axis}" for n, axis in zip(beam.shape, axes, strict=True))
+    size += f", {source.slices} slices" * (source.slices > 1)
+    size += f", {source.energies} energy bins" * (source.energies > 0)
+    spacing = " × ".join(f"{step:.4g}" for step in dict.fromkeys(grid.spacing))
+    pixels = " × ".join(map(str, grid.shape))
+    kind = source.config["geometry"]["kind"]
+    return [*source.notes, f"{kind} beam of {size}; grid of {pixels} at {spacing} mm"]
+
+
+def findings(outcome: Outcome) -> list[str]:
+    """What the method found in the scan."""
+    details = outcome.report.details
+    if "metal" not in details:
+        return []
+    pieces = int(details["metal"].max())
+    level = outcome.report.parameters["metal.threshold"].mean().item()
+    if not pieces:
+        return [f"no metal found above {level:.3g}/mm, so every ray is used"]
+    if pieces == 1:
+        return [f"one piece of metal found above {level:.3g}/mm, so no rays overlap"]
+    return [f"{pieces} pieces of metal found above {level:.3g}/mm"]
+
+
+def results(name: str, metrics: Mapping[str, Any], iterative: bool) -> list[str]:
+    how = f"{metrics['seconds']:.1f} s on {metrics['device']}, back end {metrics['backend']}"
+    ending = "converged in" if metrics["converged"] else "stopped at its limit of"
+    lines = [
+        f"{name} {ending} {metrics['iterations']} iterations: {how}"
+        if iterative
+        else f"{name}: {how}"
+    ]
+    for key, label in _SHOWN.items():
+        if metrics.get(key) is not None:
+            before = metrics.get("fbp", {}).get(key)
+            beside = "" if before is None else f"   (FBP {before:.4g})"
+            lines.append(f"  {label:<22} {metrics[key]:>9.4g}{beside}")
+    return lines
+
+
+def say(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(line, flush=True)

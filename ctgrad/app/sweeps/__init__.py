@@ -1,0 +1,1 @@
+"""Many runs: sweeps and experiments, and their reports."""

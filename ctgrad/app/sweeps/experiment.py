@@ -1,0 +1,117 @@
+"""A comparison of methods on scans, each method at the best point of its own grid."""
+
+import contextlib
+import shlex
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from hydra import compose
+from hydra.errors import ConfigCompositionException
+
+from ctgrad.app import settings
+from ctgrad.app.arguments import OF_SOME_RUNS, batched
+from ctgrad.app.runs import summary
+from ctgrad.app.runs.folder import RunFolder
+from ctgrad.app.runs.metrics import sign
+from ctgrad.app.runs.outcome import Outcome
+from ctgrad.app.settings import Config
+from ctgrad.app.sweeps import comparison
+from ctgrad.app.sweeps.points import Bench, expand
+from ctgrad.app.sweeps.report import ranking_metric
+from ctgrad.errors import InputError
+
+
+class _Trial(NamedTuple):
+    repeats: list[dict[str, Any]]  # the metrics of each repeat
+    first: Outcome
+
+
+def run(config: Config, path: Path, overrides: Sequence[str]) -> None:
+    """`overrides` are the user's own, which apply to every run that has such a key."""
+    plan, bench, entries = config["experiment"], Bench(), []
+    RunFolder(path, config).check_free()
+    overrides = [each for each in overrides if not each.lstrip("+~").startswith("experiment")]
+    repeated = [each.partition("=")[0] for each in shlex.split(plan["repeat"] or "")]
+    for (scan, method), each in _runs(plan, overrides).items():
+        points = expand(each)
+        if config["dry_run"]:
+            summary.say([f"{scan}, {method}: {len(points)} solves"])
+            continue
+        tuned, trial = _best(bench, points, repeated, each["metric"])
+        entries.append(comparison.Entry(scan, method, tuned, trial.repeats, trial.first))
+        metric = ranking_metric(each["metric"], trial.repeats[0])
+        summary.say([f"{scan}, {method}: {metric} {_mean(trial, metric):.4g} {tuned}".rstrip()])
+    if entries:
+        settings.save(config, path / "config.yaml")
+        comparison.write(entries, plan, path)
+
+
+def _runs(plan: Config, overrides: Sequence[str]) -> dict[tuple[str, str], Config]:
+    """The config of each method on each scan."""
+    overrides = [o.removeprefix("++") if o[2:].startswith(OF_SOME_RUNS) else o for o in overrides]
+    runs = {
+        (scan, method): _composed(
+            shlex.split(f"{first} {second} {plan['repeat'] or ''}"), overrides
+        )
+        for scan, first in _chosen(plan, "scans").items()
+        for method, second in _chosen(plan, "methods").items()
+    }
+    for key in map(_key, overrides):
+        if key.startswith(OF_SOME_RUNS) and not any(settings.has(r, key) for r in runs.values()):
+            raise InputError(f"unknown key {key}: no run of this experiment has it")
+    return runs
+
+
+def _chosen(plan: Config, part: str) -> Config:
+    """The scans or the methods: those that `experiment.only` names, if it names any of them."""
+    only = plan["only"] if isinstance(plan["only"], list) else [plan["only"]]
+    known = [*plan["scans"], *plan["methods"]]
+    if unknown := [name for name in only if name not in known]:
+        raise InputError(f"experiment.only has {unknown[0]!r}, which is none of {', '.join(known)}")
+    return {name: keys for name, keys in plan[part].items() if name in only} or plan[part]
+
+
+def _composed(keys: list[str], overrides: Sequence[str]) -> Config:
+    """The user's overrides take the place of the experiment's own."""
+
+    def attempt(extra: Sequence[str]) -> Config:
+        taken = {_key(each) for each in extra}
+        kept = [each for each in keys if _key(each) not in taken]
+        return settings.plain(compose("config", [*batched(kept), *extra]))
+
+    with contextlib.suppress(ConfigCompositionException):
+        config = attempt(overrides)
+        if all(settings.has(config, _key(each)) for each in overrides):
+            return config
+    config = attempt([each for each in overrides if "." not in _key(each)])
+    return attempt([each for each in overrides if settings.has(config, _key(each))])
+
+
+def _key(override: str) -> str:
+    return override.partition("=")[0].lstrip("+~").removeprefix("sweep.")
+
+
+def _best(
+    bench: Bench, points: list[tuple[Config, Config]], repeated: list[str], asked: str
+) -> tuple[str, _Trial]:
+    trials: dict[str, _Trial] = {}
+    failures: dict[str, Exception] = {}
+    for index, outcome in bench.solve([each for _, each in points]):
+        values = points[index][0].items()
+        tuned = " ".join(f"{key}={value}" for key, value in values if key not in repeated)
+        if isinstance(outcome, Exception):
+            failures[tuned] = outcome
+        else:
+            trials.setdefault(tuned, _Trial([], outcome)).repeats.append(outcome.metrics())
+    trials = {tuned: trial for tuned, trial in trials.items() if tuned not in failures}
+    if not trials:
+        raise next(iter(failures.values()))
+    summary.say([f"left out {tuned}: {error}" for tuned, error in failures.items()])
+    metric = ranking_metric(asked, next(iter(trials.values())).repeats[0])
+    return min(trials.items(), key=lambda pair: sign(metric) * _mean(pair[1], metric))
+
+
+def _mean(trial: _Trial, metric: str) -> float:
+    return float(np.mean([each[metric] for each in trial.repeats]))

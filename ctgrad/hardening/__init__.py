@@ -1,0 +1,1 @@
+"""Blind beam-hardening correction: CPLS, MAC and their parts."""

@@ -1,0 +1,1 @@
+"""The methods that Wang et al. compare theirs with."""

@@ -1,0 +1,84 @@
+"""A closed-form corrector for the hardening in metal."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.metal.baselines.inpainting import Passes
+from ctgrad.metal.finding.trace import grown
+from ctgrad.metal.weighted import MetalMasks, MetalSolver
+from ctgrad.operators.differences import Gradient
+from ctgrad.regularizers.base import total
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning.statistics import over, ratio
+
+
+class State(NamedTuple):
+    image: Tensor
+    hardening: Tensor  # λ, as a part of the metal's attenuation
+
+
+class BCMAR(MetalSolver, Passes):
+    """The beam-hardening corrector of Park, Hwang and Seo: FBP of `y + ln(sinh(λ m) / (λ m))`,
+    where m is each ray's length in metal.
+
+    Each pass is a Gauss-Newton step for the λ that leaves the least gradient outside the metal,
+    weighted by the streaks that hardening would cause.
+
+    Args:
+        metal: how the metal is found. No ray is discarded, whatever its `mask`.
+        filter: of FBP.
+    """
+
+    def __init__(
+        self,
+        iterations: int = 5,
+        tol: float = 1e-3,
+        differentiate: str = "unroll",
+        *,
+        metal: MetalMasks | None = None,
+        filter: str = "cosine",
+    ) -> None:
+        super().__init__(iterations, tol, differentiate, filter)
+        self.metal = MetalMasks("none") if metal is None else metal
+
+    def prepare(self, problem: Problem) -> Problem:
+        problem = super().prepare(self.find(problem))
+        A, rough, metal = problem.A, problem.values.rough, problem.values.found.labels > 0
+        inside = metal.to(rough.dtype)
+        depth = A(inside) * ratio(over(rough * inside, A), over(inside, A))
+        streaks = self._slopes(self.fbp(depth.square(), problem), problem).square().sum(1)
+        typical = ratio(over(depth.square(), A), over(depth, A), 1.0)
+        return problem.having(
+            depth=depth,
+            typical=typical,
+            unit=typical / 3,  # of the line integrals, in which a typical one through metal is 3
+            emphasis=streaks * ~grown(metal, A.grid.ndim, 3),
+        )
+
+    def init(self, problem: Problem) -> State:
+        """λ m is a pure number, so λ starts from the size of the line integrals through metal."""
+        return self._corrected(1 / problem.values.typical, problem)
+
+    def step(self, state: State, problem: Problem) -> State:
+        A, values = problem.A, problem.values
+        z = (state.hardening * values.depth).clamp_min(1e-3)
+        trend = self.fbp(values.unit * (z / z.tanh() - 1), problem)  # by log λ
+        now, trend = self._slopes(state.image, problem), self._slopes(trend, problem)
+        slope, curvature = (over(values.emphasis * (e * trend).sum(1), A) for e in (now, trend))
+        change = (-ratio(slope, curvature)).clamp(-1, 1)
+        return self._corrected(state.hardening * change.exp(), problem)
+
+    def objective(self, state: State, problem: Problem) -> Tensor:
+        return total(problem.values.emphasis * self._slopes(state.image, problem).square().sum(1))
+
+    def _corrected(self, hardening: Tensor, problem: Problem) -> State:
+        z = (hardening * problem.values.depth).clamp_min(1e-3)
+        lost = z + (-torch.expm1(-2 * z)).log() - z.log() - math.log(2)  # ln(sinh z / z)
+        lost = torch.where(problem.values.depth > 0, lost * problem.values.unit, 0)
+        return State(self.fbp(problem.y + lost, problem), hardening)
+
+    def _slopes(self, image: Tensor, problem: Problem) -> Tensor:
+        return Gradient(problem.grid.spacing)(image)

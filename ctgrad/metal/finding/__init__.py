@@ -1,0 +1,1 @@
+"""Where the metal lies, in the image and in the sinogram."""

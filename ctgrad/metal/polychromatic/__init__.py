@@ -1,0 +1,1 @@
+"""PolyMAR and its parts."""

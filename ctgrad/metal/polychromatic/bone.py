@@ -1,0 +1,60 @@
+"""The hardening that bone causes, which a water precorrection leaves.
+
+No image fits those data, and the pixels that few rays check, beside the metal, would be bent to
+make up for it. To second order a ray reads too little by `c · b (b + κ (t − t̄))`, for its excess b
+over soft tissue and its line integral t. The factor c is estimated from the part of that pattern
+which no image can produce.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.metal.interpolation import smoothed, tissue_level
+from ctgrad.operators.projector import Projector
+from ctgrad.solvers.tuning.start import rough_image
+from ctgrad.solvers.tuning.statistics import level, over, ratio
+
+_FROM = 1.1  # times soft tissue: what attenuates more holds bone
+_KAPPA = 0.57  # 2 / ρ, where bone's excess changes ρ = 3.5 times as fast with energy as water does
+_MOST = 0.45  # c t̄, for the widest spectra that medical scanners use
+_BLUR = 9  # pixels: finer detail tells of the grid, and not of hardening
+
+
+class Bone(NamedTuple):
+    path: Tensor  # b, over t̄
+    pattern: Tensor  # what a ray loses, for c t̄ = 1
+    probe: Tensor  # its product with the data's excess over A x is the error of c t̄
+    first: Tensor  # a first estimate of c t̄
+
+
+def bone_model(
+    image: Tensor, sinogram: Tensor, bulk: Tensor, used: Tensor, A: Projector
+) -> tuple[Bone, Tensor]:
+    """The model, and `image` corrected by it. `image` is the FBP of `sinogram`, which has no metal.
+
+    Only the `used` rays inform the estimate.
+    """
+    typical = level(sinogram, A)
+    excess = smoothed(image, A.grid.ndim) - _FROM * tissue_level(image, bulk, A)
+    path = A(excess.clamp_min(0)) / typical
+    pattern = path * (path * typical + _KAPPA * (sinogram - typical))
+    shading = rough_image(pattern, A)
+    impossible = (pattern - A(shading)) * used
+    reach = max(1, round(_BLUR / 2 * min(A.grid.spacing) / A._bin_at_axis))
+    probe = _blurred(_blurred(impossible, reach), reach) * used
+    floor = 1e-8 * over(sinogram.square(), A)  # without bone, c stays where it is
+    probe = ratio(probe, over(probe * impossible, A) + floor)
+    first = over(probe * (A(image) - sinogram), A).clamp(0, _MOST)
+    return Bone(path, pattern, probe, first), image + first * shading
+
+
+def refined(factor: Tensor, excess: Tensor, bone: Bone, A: Projector) -> Tensor:
+    """A damped Newton step for c t̄, from the corrected data's `excess` over the projection."""
+    return (factor - 0.3 * over(bone.probe * excess, A)).clamp(0, _MOST)
+
+
+def _blurred(sinogram: Tensor, reach: int) -> Tensor:
+    lines = sinogram.reshape(-1, 1, sinogram.shape[-1])
+    return torch.nn.functional.avg_pool1d(lines, 2 * reach + 1, 1, reach).reshape(sinogram.shape)

@@ -1,0 +1,1 @@
+"""The geometry, as far as the data shows it."""

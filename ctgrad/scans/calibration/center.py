@@ -1,0 +1,99 @@
+"""The centre of rotation, from the fact that a line reads the same from both of its ends."""
+
+import math
+
+import numpy as np
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.geometry import Beam
+from ctgrad.scans.calibration.opposites import Opposites, pair_up
+
+_COARSE = 128  # bins at which the whole detector is searched
+_WORST = 0.4  # a mismatch above this is no agreement: unrelated rays give 1
+_SEAM = math.radians(3)  # the views within this angle of the seam are fitted by a line
+
+
+def find_center(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
+    """The bin that the axis projects to. The beam's own `center` is ignored.
+
+    Needs line integrals over half a turn or more, and an axis within the inner 90% of the detector.
+
+    Args:
+        sinogram: `(views, bins)`, or `(views, rows, bins)`, of which the middle rows are used.
+    """
+    data, opposites = pair_up(sinogram, beam)
+    angles, step = opposites.angles, opposites.step
+    if angles[-1] + 2.5 * step < math.pi:
+        raise InputError(
+            f"geometry.center=auto needs half a turn, and the views span "
+            f"{math.degrees(angles[-1]):.4g}°. Check the angles, or give the centre as a number."
+        )
+    width = opposites.fan * data.shape[1]
+    if angles[-1] + width < 1.1 * math.pi and width < 4 * step:
+        return round(_by_seam(data, angles), 2)
+    return round(_by_search(data, opposites), 2)
+
+
+def _by_search(data: np.ndarray, opposites: Opposites) -> float:
+    """Try the whole detector on a blurred sinogram, then ever closer on ever sharper ones."""
+    from scipy.ndimage import gaussian_filter1d
+
+    bins = data.shape[1]
+    width = max(1.0, bins / _COARSE)
+    centres = np.arange(0, bins, width / 2)
+    centres = centres[_inner(centres, bins)]
+    while True:
+        blurred = gaussian_filter1d(data, max(width, 1.0), axis=1, mode="nearest")
+        costs = [opposites.mismatch(blurred, centre, max(width, 1.0)) for centre in centres]
+        best = float(centres[np.argmin(costs)])
+        if width >= bins / _COARSE and width >= 1:
+            _check_agreement(min(costs), _WORST)
+        if width < 0.1:
+            return best
+        centres, width = best + np.linspace(-width, width, 13), width / 3
+
+
+def _by_seam(data: np.ndarray, angles: np.ndarray) -> float:
+    """For half a turn of parallel rays, which its mirror image completes to a full turn.
+
+    The view at the seam is extrapolated from each end of the scan. One is the mirror image of the
+    other, and the mismatch over the bins that they share is a sum of convolutions in the centre.
+    """
+    from scipy.ndimage import gaussian_filter1d
+
+    bins, seam, ends = data.shape[1], (angles[-1] - math.pi) / 2, []
+    for offsets in (angles - seam, angles - seam - math.pi):
+        near = np.abs(offsets).argsort()[: max(2, (np.abs(offsets) < _SEAM).sum())]
+        ends.append(np.polyfit(offsets[near], data[near], 1)[1])
+    blur, ones = max(1, bins / 100), np.ones(bins)
+    first, last = gaussian_filter1d(ends, blur, axis=1, mode="nearest")
+    shared = np.convolve(ones, ones)
+
+    def mean(a: np.ndarray, b: np.ndarray = ones) -> np.ndarray:
+        return np.convolve(a, b) / shared
+
+    variance = mean(first**2) - mean(first) ** 2 + mean(last**2) - mean(last) ** 2
+    mismatch = variance - 2 * (mean(first, last) - mean(first) * mean(last))
+    floor = 1e-3 * data.var()  # air agrees with air at any centre
+    inner = _inner(np.arange(len(mismatch)) / 2, bins)
+    costs = np.where(inner, (mismatch + floor) / (variance + floor), np.inf)
+    best = costs.argmin()
+    chance = 1 - math.tanh(4 / math.sqrt(shared[best] / (3.5 * blur)))  # 4 σ, after Fisher
+    _check_agreement(costs[best], min(_WORST, chance))
+    before, at, after = np.pad(mismatch, 1, "edge")[best : best + 3]
+    vertex = (before - after) / max(2 * (before + after - 2 * at), 1e-30)
+    return float(best + np.clip(vertex, -1, 1)) / 2
+
+
+def _check_agreement(mismatch: float, worst: float) -> None:
+    if not mismatch < worst:
+        raise InputError(
+            "geometry.center=auto finds no axis about which opposite rays agree. Check the angles "
+            "and data.layout, pick rows that show the object, or give the centre as a number."
+        )
+
+
+def _inner(centres: np.ndarray, bins: int) -> np.ndarray:
+    """Nearer an end of the detector, a few bins would agree by chance."""
+    return np.abs(centres - (bins - 1) / 2) <= min(0.45 * bins, max(bins / 4, bins / 2 - 10))

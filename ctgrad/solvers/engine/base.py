@@ -1,0 +1,185 @@
+"""What every solver shares. An algorithm adds `init` and `step`, and the loop does the rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError, check_choice
+from ctgrad.geometry.checks import count, number
+from ctgrad.operators.projector import Projector, check_tensor
+from ctgrad.parameters import Tunable, Values, map_tensors
+from ctgrad.solvers.engine.implicit import attach_implicit_gradient
+from ctgrad.solvers.engine.loop import Loop, Progress
+from ctgrad.solvers.engine.problem import Problem, pose
+
+MODES = ("unroll", "checkpoint", "implicit")
+
+
+@dataclass(frozen=True)
+class Report:
+    """The outcome of a solve. For a batch, all but `image` gain the batch's axes too."""
+
+    image: Tensor
+    iterations: Any  # an int, or a tensor for a batch
+    converged: Any  # a bool, or a tensor for a batch
+    history: dict[
+        str, Tensor
+    ]  # "change" and "objective" by iteration; NaN once an item has stopped
+    parameters: dict[str, Tensor]  # every value that was used, the automatic ones included
+    details: dict[str, Tensor]  # what else the method found, such as a metal mask or a spectrum
+
+
+class Solver(Tunable):
+    """An iterative reconstruction, which is also a network layer.
+
+    Args:
+        iterations: the most that are run.
+        tol: an item stops once the relative change of its image has been at most this for five
+            iterations. 0 runs them all.
+        differentiate: `"unroll"` keeps every iterate for the backward pass. `"checkpoint"` gives
+            the same gradient from a few of them, for one more forward pass. `"implicit"` keeps
+            none, and differentiates the solution that the iteration converges to.
+    """
+
+    no_fixed_point: ClassVar[str | None] = None  # why "implicit" cannot apply, if it cannot
+
+    def __init__(self, iterations: int, tol: float, differentiate: str) -> None:
+        super().__init__()
+        self.iterations = count("iterations", iterations, least=0)
+        self.tol = number("tol", tol)
+        if self.tol < 0:
+            raise InputError(f"tol must be at least 0; got {tol!r}")
+        self.differentiate = differentiate
+        self._check_mode()
+
+    @property
+    def channels(self) -> int:
+        """1 if the axis before the sinogram's own holds energy bins that are solved together."""
+        return 0
+
+    def prepare(self, problem: Problem) -> Problem:
+        """Work that is done once: default weights, the start, measurements of the data."""
+        ones = problem.y.new_ones([1] * problem.y.ndim)
+        return problem if problem.weights is not None else problem._replace(weights=ones)
+
+    def tune(self, problem: Problem) -> Problem:
+        """Fill in automatic parameters. It is cheap, as per-iteration parameters repeat it."""
+        return problem
+
+    def init(self, problem: Problem) -> Any:
+        """The first state: a named tuple of batched tensors, one of which is `image`."""
+        raise NotImplementedError
+
+    def step(self, state: Any, problem: Problem) -> Any:
+        """The next state. It writes nothing in place, and reads nothing back from the device."""
+        raise NotImplementedError
+
+    def objective(self, state: Any, problem: Problem) -> Tensor:
+        """The cost that is minimised, for each item."""
+        raise NotImplementedError
+
+    def result(self, state: Any, problem: Problem) -> Tensor:
+        """The image to hand back."""
+        return state.image
+
+    def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
+        """Batched tensors for `Report.details`."""
+        return {}
+
+    def forward(
+        self, y: Tensor, A: Projector, weights: Tensor | None = None, x0: Tensor | None = None
+    ) -> Tensor:
+        """Reconstruct the sinogram `y`, which may have leading batch axes.
+
+        Args:
+            weights: W in the data term `½ ‖W (A x − y)‖²`. A ray with weight 0 is ignored.
+            x0: the image to start from.
+        """
+        loop, batch = self._loop(y, A, weights, x0, record=False)
+        return _unflatten(self._finish(loop), batch).to(y.dtype)
+
+    def solve(
+        self,
+        y: Tensor,
+        A: Projector,
+        weights: Tensor | None = None,
+        x0: Tensor | None = None,
+        callback: Callable[[Progress], None] | None = None,
+        resume: dict[str, Any] | None = None,
+    ) -> Report:
+        """As `forward`, with a report.
+
+        Args:
+            callback: called with a `Progress` every five iterations.
+            resume: a `Progress.snapshot()` of the same solve, to go on from.
+        """
+        loop, batch = self._loop(y, A, weights, x0, record=True)
+        loop.callback = callback
+        if resume is not None:
+            loop.restore(resume)
+        image = _unflatten(self._finish(loop), batch).to(y.dtype)
+        size, problem = len(loop.stopped_at), loop.final_problem()
+
+        def shaped(tensor: Tensor) -> Tensor:
+            return _unflatten(tensor.expand(size, *tensor.shape[1:]), batch)
+
+        def simple(tensor: Tensor) -> Tensor:
+            return shaped(tensor.detach().flatten() if tensor[0].numel() == 1 else tensor.detach())
+
+        counts = [
+            t.reshape(batch) if batch else t.item() for t in (loop.stopped_at, loop.converged)
+        ]
+        history = {name: rows.reshape(len(rows), *batch) for name, rows in loop.history().items()}
+        parameters = map_tensors(simple, _declared(self, problem.values))
+        details = map_tensors(shaped, self.details(loop.state, problem))
+        return Report(image, counts[0], counts[1], history, parameters, details)
+
+    def _loop(
+        self, y: Tensor, A: Projector, weights: Tensor | None, x0: Tensor | None, record: bool
+    ) -> tuple[Loop, tuple[int, ...]]:
+        if not hasattr(A, "sinogram_shape"):
+            raise InputError("a solver takes the sinogram first and then the Projector")
+        check_tensor("sinogram", y, A.sinogram_shape)
+        self._check_mode()
+        y = y.to(torch.promote_types(y.dtype, torch.float32))
+        problem, batch = pose(y, A, weights, x0, self.given(y), self.channels)
+        if problem.scheduled and self.differentiate == "implicit":
+            raise InputError(
+                'differentiate="implicit" needs one step that is repeated until it changes '
+                'nothing, but a PerIteration parameter makes each step differ. Use "checkpoint".'
+            )
+        return Loop(self, self.prepare(problem), record), batch
+
+    def _finish(self, loop: Loop) -> Tensor:
+        if self.differentiate == "implicit" and torch.is_grad_enabled():
+            with torch.no_grad():
+                loop.run(checkpointed=False)
+            state = attach_implicit_gradient(loop)
+        else:
+            loop.run(self.differentiate == "checkpoint" and torch.is_grad_enabled())
+            state = loop.state
+        return self.result(state, loop.final_problem())
+
+    def _check_mode(self) -> None:
+        check_choice("differentiate", self.differentiate, MODES)
+        if self.differentiate == "implicit" and self.no_fixed_point:
+            raise InputError(
+                f'{type(self).__name__} cannot use differentiate="implicit": '
+                f'{self.no_fixed_point}. Use "checkpoint".'
+            )
+
+
+def _unflatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    return tensor.reshape((*batch, *tensor.shape[1:]))
+
+
+def _declared(module: Tunable, values: Values, prefix: str = "") -> dict[str, Tensor]:
+    """The values of a module's own parameters and its children's, under their dotted names."""
+    found = {prefix + name: getattr(values, name) for name in module._ranges}
+    for name, child in module.named_children():
+        if isinstance(child, Tunable):
+            found |= _declared(child, getattr(values, name), f"{prefix}{name}.")
+    return {name: value for name, value in found.items() if value is not None}

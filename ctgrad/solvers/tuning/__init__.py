@@ -1,0 +1,1 @@
+"""Noise levels, norms, preconditioners and the start: what automatic values follow from."""
