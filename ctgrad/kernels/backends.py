@@ -64,7 +64,8 @@ def load(backend: str) -> Maker:
     if "@" in backend:
         from ctgrad.kernels.sharded import ShardedKernels
 
-        return functools.partial(ShardedKernels, name=backend)
+        local, _, group = backend.partition("@")
+        return functools.partial(ShardedKernels, local=load(local), group=int(group))
     module, _, name = _CLASSES[backend].rpartition(".")
     try:
         return getattr(importlib.import_module(module), name)

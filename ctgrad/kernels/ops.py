@@ -45,8 +45,12 @@ class System(NamedTuple):
         """The value of a `@constant` function, computed once, on `like`'s device and dtype."""
         like = torch.empty(0, dtype=like.dtype, device=like.device)
         if self.vectors.requires_grad:
-            return _CONSTANTS[name](self, like).to(like)
+            return self.compute(name, like).to(like)
         return torch.ops.ctgrad.constant(like, *self, name, shape)
+
+    def compute(self, name: str, like: Tensor) -> Tensor:
+        """The value of a `@constant` function, past the cache."""
+        return _CONSTANTS[name](self, like)
 
 
 Constant = Callable[[System, Tensor], Tensor]
@@ -115,7 +119,7 @@ def _constant(
     with torch.autocast(like.device.type, enabled=False):
         known = _entry(system, like.device).constants
         if (name, like.dtype) not in known:
-            value = _CONSTANTS[name](system, like).to(like).contiguous()
+            value = system.compute(name, like).to(like).contiguous()
             if value.numel() > _CACHED_NUMBERS // 4:
                 return value
             known[name, like.dtype] = value

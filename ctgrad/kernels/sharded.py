@@ -5,21 +5,17 @@ like any other, this needs no rules of its own for autograd, vmap or compiling.
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.kernels import backends, ops
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ranks import numbered
 from ctgrad.kernels.reference import Kernels
 from ctgrad.kernels.symmetry import find_lanes
-from ctgrad.parameters import readable
-
-_KEPT_NUMBERS = 1 << 24
 
 
 def share_views(vectors: Tensor, layout: Layout, ranks: int) -> list[np.ndarray]:
@@ -38,10 +34,16 @@ def share_views(vectors: Tensor, layout: Layout, ranks: int) -> list[np.ndarray]
 class ShardedKernels(Kernels):
     """Sinograms are gathered from the ranks, and images are summed over them."""
 
-    def __init__(self, vectors: Tensor, layout: Layout, device: torch.device, name: str) -> None:
+    def __init__(
+        self,
+        vectors: Tensor,
+        layout: Layout,
+        device: torch.device,
+        local: Callable[..., Kernels],
+        group: int,
+    ) -> None:
         super().__init__(vectors, layout, device)
-        backend, _, number = name.partition("@")
-        self._ranks = numbered(int(number))
+        self._ranks = numbered(group)
         rounded = np.round(vectors.numpy(), 4) + 0.0  # processors differ in a sine's last bit
         self._geometry = f"{layout.encode()} {zlib.crc32(rounded.tobytes())}"
         shares = share_views(vectors, layout, self._ranks.size)
@@ -49,7 +51,7 @@ class ShardedKernels(Kernels):
         self._mine = torch.from_numpy(mine).to(device)
         self._shares = [torch.from_numpy(share).to(device) for share in shares]
         part = replace(layout, sinogram=(len(mine), *layout.detector))
-        self._local = backends.load(backend)(vectors[mine], part, device) if len(mine) else None
+        self._local = local(vectors[mine], part, device) if len(mine) else None
 
     def project(self, image: Tensor) -> Tensor:
         return self._to_sinogram("project", image)
@@ -83,26 +85,3 @@ class ShardedKernels(Kernels):
 def _run(kernels: Kernels, name: str, source: Tensor) -> Tensor:
     given = source if source.dtype in kernels.dtypes else source.float()
     return getattr(kernels, name)(given).to(source.dtype).contiguous()
-
-
-class ShardedSystem(ops.System):
-    """Keeps its constants with the ranks, all of which then remember and forget the same ones.
-
-    The common cache will not do: a rank that did more work of its own would have dropped a norm
-    that the others still hold, and would project alone to find it again.
-    """
-
-    def constant(self, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
-        if self.vectors.requires_grad or not readable(like):
-            return super().constant(name, shape, like)
-        known = numbered(int(self.backend.partition("@")[2])).constants
-        key = name, self.vectors.numpy().tobytes(), *self[1:], like.dtype, like.device
-        if key in known:
-            return known[key].clone()
-        with torch.device("cpu"), torch.autocast(like.device.type, enabled=False):
-            value = ops._CONSTANTS[name](self, like.new_empty(0)).to(like).contiguous()
-        if value.numel() <= _KEPT_NUMBERS // 4:
-            if sum(each.numel() + 4096 for each in known.values()) > _KEPT_NUMBERS:
-                known.clear()
-            known[key] = value.clone()
-        return value

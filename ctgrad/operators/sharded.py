@@ -1,14 +1,18 @@
 """The X-ray transform of one scan, with its views shared out among the ranks of a process group."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ctgrad.geometry import Beam, Grid
 from ctgrad.kernels.ops import System
-from ctgrad.kernels.ranks import ranks_of
-from ctgrad.kernels.sharded import ShardedSystem
+from ctgrad.kernels.ranks import numbered, ranks_of
 from ctgrad.operators.projector import Projector
+from ctgrad.parameters import readable
+
+_KEPT_NUMBERS = 1 << 24
 
 
 class ShardedProjector(Projector):
@@ -41,3 +45,26 @@ class ShardedProjector(Projector):
         vectors, layout, backend = super()._system()
         kind = System if torch.compiler.is_compiling() else ShardedSystem
         return kind(vectors, layout, f"{backend}@{self._ranks}")
+
+
+class ShardedSystem(System):
+    """Keeps its constants with the ranks, all of which then remember and forget the same ones.
+
+    The common cache will not do: a rank that did more work of its own would have dropped a norm
+    that the others still hold, and would project alone to find it again.
+    """
+
+    def constant(self, name: str, shape: Sequence[int], like: Tensor) -> Tensor:
+        if self.vectors.requires_grad or not readable(like):
+            return super().constant(name, shape, like)
+        known = numbered(int(self.backend.partition("@")[2])).constants
+        key = name, self.vectors.numpy().tobytes(), *self[1:], like.dtype, like.device
+        if key in known:
+            return known[key].clone()
+        with torch.device("cpu"), torch.autocast(like.device.type, enabled=False):
+            value = self.compute(name, like.new_empty(0)).to(like).contiguous()
+        if value.numel() <= _KEPT_NUMBERS // 4:
+            if sum(each.numel() + 4096 for each in known.values()) > _KEPT_NUMBERS:
+                known.clear()
+            known[key] = value.clone()
+        return value

@@ -62,7 +62,8 @@ def _table(material: str, energies: tuple[float, ...]) -> np.ndarray:
     if str(material).lower() in xraydb.get_materials():
         return xraydb.material_mu(material.lower(), volts) / 10
     density, shares = _composition(material)
-    return density * sum(share * xraydb.mu_elam(element, volts) for element, share in shares) / 10
+    parts = [share * xraydb.mu_elam(element, volts) for element, share in shares]
+    return density * np.sum(parts, 0) / 10
 
 
 def _composition(material: str) -> tuple[float, list[tuple[int, float]]]:
