@@ -4,8 +4,8 @@ defaults:
   - geometry: auto
   - noise: none
   - regularizer: none
-  - data: ncat
   - algo: fs_pdhg
+  - data: ncat
   - experiment: none
   - override hydra/help: ctgrad
   - override hydra/job_logging: none
@@ -26,7 +26,7 @@ output:
   formats: []      # besides .npy: tiff, hdf5, nifti, dicom
   overwrite: false
   figure: true
-  masks: false     # show the metal and its trace in the figure
+  masks: false     # show the metal's pieces and their trace in the figure
   arrays: false    # write details.npz: sinogram, reference, history, masks, spectrum
   tensorboard: true
   checkpoint_seconds: 60

@@ -1,9 +1,8 @@
 # A closed-form corrector for the hardening in metal.
+defaults: [/shared/finding@metal, _self_]
+
 name: bcmar
 class: BCMAR
 iterations: 5
 tol: 1.0e-3
 filter: cosine
-metal:
-  class: MetalMasks
-  threshold: null   # in 1/mm; by default it follows the scan

@@ -1,6 +1,7 @@
 # Metal: the reweighted joint spatial-Radon model.
 defaults:
   - /shared/pdhg@_here_
+  - /shared/finding@metal
   - _self_
   - override /regularizer@_global_.regularizer: framelet
 
@@ -10,6 +11,3 @@ iterations: 300
 margin: 1   # bins by which the trace is widened
 coupling: 3.0
 sinogram_prior: {class: Framelet, spline: haar, weight: null, strength: 0.3}
-metal:
-  class: MetalMasks
-  threshold: null   # in 1/mm; by default it follows the scan

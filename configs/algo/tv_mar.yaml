@@ -1,6 +1,7 @@
 # Metal: TV, without the rays through metal.
 defaults:
   - /shared/pdhg@_here_
+  - /shared/finding@metal
   - _self_
   - override /regularizer@_global_.regularizer: tv
 
@@ -8,6 +9,3 @@ name: tv_mar
 class: TVMAR
 iterations: 300
 margin: 1   # bins by which the trace is widened
-metal:
-  class: MetalMasks
-  threshold: null   # in 1/mm; by default it follows the scan

@@ -16,7 +16,7 @@ from ctgrad.errors import InputError
 
 OF_SOME_RUNS = ("algo.", "regularizer.", "data.", "noise.")  # keys that an experiment checks itself
 _PATH_KEYS = (
-    *("data.path", "data.flats", "data.darks", "data.reference", "data.key"),
+    *("data.path", "data.flats", "data.darks", "data.reference", "data.key", "algo.metal.outline"),
     *("geometry.angles_file", "geometry.vectors_file", "hydra.run.dir", "hydra.sweep.dir"),
 )
 _WITH_VALUE = (

@@ -59,9 +59,10 @@ def batchable(solver: Solver) -> set[str]:
 def filled(config: Config, parameters: Mapping[str, Tensor]) -> Config:
     """With the values that the solver chose, where each is one number."""
     values = {_key(name): value.item() for name, value in parameters.items() if value.numel() == 1}
-    return changed(
-        config, {k: v for k, v in values.items() if has(config, k) and get(config, k) is None}
-    )
+    values = {k: v for k, v in values.items() if has(config, k) and get(config, k) is None}
+    if "algo.metal.threshold" in values and get(config, "algo.metal.method", "auto") == "auto":
+        config = changed(config, {"algo.metal": get(config, "algo.metal") | {"method": "sinogram"}})
+    return changed(config, values)
 
 
 def item(report: Report, index: int) -> Report:
@@ -97,7 +98,9 @@ def _class(name: Any, key: str) -> type:
 def _build(node: Any, key: str) -> Any:
     if isinstance(node, list):
         return [_build(each, f"{key}.{n}") for n, each in enumerate(node)]
-    if isinstance(node, str) and key.endswith((".guide", ".support")):  # the path of an image
+    if isinstance(node, str) and key.endswith(
+        (".guide", ".support", ".outline")
+    ):  # the path of an image
         image = torch.from_numpy(read_image(node).values)
         return image if key.endswith(".guide") else (image > 0).float()
     if not isinstance(node, dict) or "class" not in node:

@@ -20,7 +20,13 @@ MOST_POINTS = 10_000  # of a batched sweep
 GROUPS = ("data", "geometry", "noise", "regularizer", "algo", "experiment")
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
-_PATHS = ("data.path", "data.reference", "geometry.angles_file", "geometry.vectors_file")
+_PATHS = (
+    "data.path",
+    "data.reference",
+    "geometry.angles_file",
+    "geometry.vectors_file",
+    "algo.metal.outline",
+)
 _NOT_THE_RESULT = ("output", "resume", "dry_run", "device", "memory_gb", "metric")
 _COUNTS = ("iterations", "_steps", "grid.size", ".angles", ".bins", ".rows", ".binning", "seed")
 

@@ -119,7 +119,7 @@ class Beam(ABC):
     def _key(self) -> tuple[Any, ...]:
         return (self.kind, self.detector, (self.to_vectors().detach() + 0.0).numpy().tobytes())
 
-    def _along(self, vectors: Tensor, bins: int) -> "VectorBeam":
+    def along(self, vectors: Tensor, bins: int) -> "VectorBeam":
         """A beam of this kind and with these rows, along other vectors."""
         rows = self.detector[0] if self.ndim == 3 else None
         return VectorBeam(vectors, bins, rows, self.kind == "parallel", self.kind == "curved")

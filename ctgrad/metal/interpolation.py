@@ -42,9 +42,15 @@ def classify(image: Tensor, metal: Tensor, bulk: Tensor, spread: float, A: Proje
     return torch.where(flat, tissue, image * (image > 0.15 * bulk))
 
 
-def smoothed(image: Tensor, ndim: int) -> Tensor:
-    """Filtered with (1, 6, 1) / 8 along each axis."""
+def smoothed(image: Tensor, ndim: int, side: float = 1 / 8) -> Tensor:
+    """Filtered along each axis with three taps, of which the outer two are `side`."""
     for axis in range(-ndim, 0):
         ends = {"prepend": image.narrow(axis, 0, 1), "append": image.narrow(axis, -1, 1)}
-        image = image + torch.diff(image, 2, axis, **ends) / 8
+        image = image + torch.diff(image, 2, axis, **ends) * side
     return image
+
+
+def box_blur(sinogram: Tensor, reach: int) -> Tensor:
+    """The mean over so many bins on each side."""
+    lines = sinogram.reshape(-1, 1, sinogram.shape[-1])
+    return torch.nn.functional.avg_pool1d(lines, 2 * reach + 1, 1, reach).reshape(sinogram.shape)

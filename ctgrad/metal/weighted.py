@@ -1,15 +1,33 @@
 """What turns a general solver into one for metal: the weights that it uses by default."""
 
+import copy
+import math
 from typing import Any
 
 from torch import Tensor
 
-from ctgrad.errors import check_choice
-from ctgrad.metal.finding.trace import MASKS, find_metal, metal_weights
+from ctgrad.errors import InputError, check_choice
+from ctgrad.geometry import Grid
+from ctgrad.metal.finding.surroundings import crop_to_grid
+from ctgrad.metal.finding.trace import (
+    MASKS,
+    METHODS,
+    check_outline,
+    locate,
+    metal_weights,
+    unexplained,
+)
+from ctgrad.metal.interpolation import box_blur
+from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.start import rough_image
+
+_BLUR = 2  # pixels on each side: a finer misfit tells of the grid, and not of hardening
+_USUAL = 0.4  # of the noise: the misfit that noise and pixels leave without any hardening
+_COHERENCE = 3.5  # hardening errs alike in many rays, so it moves a pixel more than noise does
 
 
 class MetalMasks(Tunable):
@@ -18,8 +36,13 @@ class MetalMasks(Tunable):
     Args:
         mask: `"full"` discards the rays through two pieces (O_m) and the starved ones (O_t),
             `"overlap"` only the first, `"none"` neither, and `"trace"` all rays through metal.
-        threshold: in 1/mm: what rises above it is metal. By default it follows the scan.
+        threshold: in 1/mm: what rises above it is metal. By default 4.5 times the object's bulk.
         starved: t. A ray through metal is starved at this part of the sinogram's largest value.
+        method: `"sinogram"` fits the metal's density to the sinogram, and `"threshold"` segments
+            FBP, as the paper does. `"auto"` is the first unless a `threshold` is given.
+        outline: your own, in place of either: an image on the grid that is above 0 in metal, or
+            one such image for each batch item.
+        margin: mm by which the outline is widened.
     """
 
     def __init__(
@@ -27,11 +50,29 @@ class MetalMasks(Tunable):
         mask: str = "full",
         threshold: float | Tensor | None = None,
         starved: float | Tensor = 0.94,
+        *,
+        method: str = "auto",
+        outline: Tensor | None = None,
+        margin: float | Tensor = 0.0,
     ) -> None:
         super().__init__()
         check_choice("mask", mask, MASKS)
-        self.mask = mask
+        check_choice("method", method, METHODS)
+        if not isinstance(outline, Tensor | None):
+            raise InputError(
+                f"outline must be a tensor, not {type(outline).__name__}. For a file, use "
+                "torch.from_numpy(ctgrad.scans.read_image(path).values)."
+            )
+        self.mask, self.method = mask, method
         self.declare("above 0", threshold=threshold, starved=starved)
+        self.declare(
+            "at least 0", outline=outline if outline is None else outline > 0, margin=margin
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"method": "auto"} | state)
+        if "margin" not in self._ranges:  # format 1
+            self.declare("at least 0", outline=None, margin=0.0)
 
 
 class MetalSolver(Solver):
@@ -39,27 +80,66 @@ class MetalSolver(Solver):
 
     metal: MetalMasks
 
+    def check(self, A: Projector) -> None:
+        check_outline(self.metal.outline, A.grid)  # type: ignore[arg-type]
+
     def find(self, problem: Problem) -> Problem:
-        """With the values `rough`, a first image, and `found`."""
-        rough, masks = rough_image(problem.y, problem.A), problem.values.metal
-        found = find_metal(problem.y, problem.A, masks.threshold, masks.starved, rough)
+        """The problem of the grid alone, with the values `rough`, `found` and `blocked`."""
+        A, masks = problem.A, problem.values.metal
+        scan = crop_to_grid(problem.y, rough_image(problem.y, A), A, masks.threshold)
+        settings = masks.threshold, masks.starved, self.metal.method, masks.outline, masks.margin
+        found = locate(scan, A, *settings)
         masks = masks.fill(threshold=found.threshold)
-        return problem.having(rough=rough, found=found, metal=masks)
+        problem = problem._replace(y=scan.sinogram)
+        return problem.having(rough=scan.image, found=found, blocked=scan.blocked, metal=masks)
 
     def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
         found = problem.values.entries.get("found")
         if found is None:
             return {}
         masks = {"trace": found.trace, "overlap": found.overlap, "starved": found.starved}
+        masks["unexplained"] = unexplained(problem.y, problem.A, found)
         return {"metal": found.labels, "weights": problem.weights} | masks
 
 
 class MetalWeighted(MetalSolver):
-    """Unless the caller gives weights, they come from the metal."""
+    """Unless the caller gives weights, they come from the metal, and the automatic λ follows the
+    misfit of the hardened rays that are kept as well as the noise."""
 
     def prepare(self, problem: Problem) -> Problem:
-        if problem.weights is None:
-            A, y, _, x0, values = problem = self.find(problem)
-            weights = metal_weights(y, A, values.found, self.metal.mask)
-            problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
-        return super().prepare(problem)
+        if problem.weights is not None:
+            return super().prepare(problem)
+        A, y, _, x0, values = problem = self.find(problem)
+        weights = metal_weights(y, A, values.found, self.metal.mask)
+        problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
+        values = (problem := super().prepare(problem)).values
+        misfit = _hardening_misfit(y, weights, values.rough, values.found.trace, A)
+        noise = values.statistics.pull.square()
+        excess = misfit * values.typical_weight * statistics.curvature(A) - _USUAL**2 * noise
+        pull = (noise + _COHERENCE**2 * excess.clamp_min(0)).sqrt()
+        return problem.having(statistics=values.statistics._replace(pull=pull))
+
+
+def _hardening_misfit(
+    y: Tensor, weights: Tensor, image: Tensor, trace: Tensor, A: Projector
+) -> Tensor:
+    """The mean square of what the reprojected FBP `image` misses in the weighted trace."""
+    reach = max(1, round(_BLUR * min(A.grid.spacing) / A._bin_at_axis))
+    residual = box_blur(box_blur(y - A(image), reach), reach) * weights * trace
+    return statistics.over(residual.square(), A) / math.prod(A.sinogram_shape)
+
+
+def for_slices(solver: Solver, slices: range, count: int, grid: Grid) -> Solver:
+    """The solver for some of a stack's `count` slices, if its outline is of the whole stack."""
+    outline = solver.metal.outline if isinstance(solver, MetalSolver) else None
+    if not isinstance(outline, Tensor):
+        return solver
+    shape = (count, *grid.shape)
+    if tuple(outline.shape) not in (shape, grid.shape):
+        raise InputError(
+            f"the outline has shape {tuple(outline.shape)}, and the result {shape[count == 1 :]}. "
+            "Draw it on an image that was reconstructed on the same grid."
+        )
+    part: Any = copy.deepcopy(solver, {id(outline): outline})
+    part.metal.outline = outline.expand(shape)[slices.start : slices.stop]
+    return part

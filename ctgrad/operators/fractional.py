@@ -63,12 +63,12 @@ class Fractional:
         self.shares, self.edge = SIDES[side], border == "edge"
 
     def apply(self, image: Tensor, order: Tensor) -> Tensor:
-        parts = [self._along(image, order, axis, False) for axis in range(self.ndim)]
+        parts = [self.along(image, order, axis, False) for axis in range(self.ndim)]
         return torch.stack(parts, -self.ndim - 1)
 
     def transpose(self, field: Tensor, order: Tensor) -> Tensor:
         components = enumerate(field.unbind(-self.ndim - 1))
-        parts = [self._along(part, order, axis, True) for axis, part in components]
+        parts = [self.along(part, order, axis, True) for axis, part in components]
         return sum(parts[1:], parts[0])
 
     def norm(self, like: Tensor, order: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ class Fractional:
             total = total + (4**order + self.edge * column) * scale ** (2 * order)
         return total.sqrt()
 
-    def _along(self, x: Tensor, order: Tensor, axis: int, transposed: bool) -> Tensor:
+    def along(self, x: Tensor, order: Tensor, axis: int, transposed: bool) -> Tensor:
         dtype, order = x.dtype, self._checked(order)
         x = x.movedim(axis - self.ndim, -1).to(order.dtype)
         size, (left, right) = x.shape[-1], self.shares

@@ -15,6 +15,7 @@ from ctgrad.phantoms.anatomy import bone, texture
 from ctgrad.phantoms.phantom import Part, Phantom
 from ctgrad.phantoms.shapes import Ellipse, Rectangle
 from ctgrad.phantoms.simulation import Simulation, simulate
+from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.materials import attenuation
 from ctgrad.physics.noise import Noise, PoissonNoise
 from ctgrad.physics.spectrum import Spectrum
@@ -43,8 +44,10 @@ class RandomScans(Dataset[Simulation]):
         grid: by default, the field of view at the detector's resolution.
         implants: the least and the most pieces of metal. They do not change the anatomy.
         metals: the materials that each piece is drawn from.
-        spectrum, noise, oversample: as in `simulate`; 10⁵ photons a ray by default.
+        spectrum, noise, oversample, imperfections: as in `simulate`; 10⁵ photons a ray by default.
     """
+
+    imperfections: Imperfections | None = None  # as in a pickle of format 1
 
     def __init__(
         self,
@@ -58,6 +61,7 @@ class RandomScans(Dataset[Simulation]):
         spectrum: Spectrum | Sequence[Spectrum] | None = None,
         noise: Noise | None = _PHOTONS,
         oversample: int | None = None,
+        imperfections: Imperfections | None = None,
     ) -> None:
         self.beam, self.grid = beam, Projector(beam, grid).grid
         self.length, self.seed = count("length", length), count("seed", seed, least=0)
@@ -71,6 +75,7 @@ class RandomScans(Dataset[Simulation]):
         for metal in self.metals:
             attenuation(metal, 70.0)  # an unknown name fails here, and not later in a worker
         self.spectrum, self.noise, self.oversample = spectrum, noise, oversample
+        self.imperfections = imperfections
         radius = min(*self.grid.extent[-2:], *beam.default_grid().extent[-2:]) / 2
         self._room = np.array([radius, radius, self.grid.extent[0] / 2][: self.grid.ndim])
 
@@ -80,7 +85,13 @@ class RandomScans(Dataset[Simulation]):
     def __getitem__(self, index: int) -> Simulation:
         scan = self.beam, self.grid, self.spectrum, self.noise
         seed = int(self._generators(index)[2].integers(1 << 63))
-        return simulate(self.phantom(index), *scan, oversample=self.oversample, seed=seed)
+        return simulate(
+            self.phantom(index),
+            *scan,
+            oversample=self.oversample,
+            seed=seed,
+            imperfections=self.imperfections,
+        )
 
     def phantom(self, index: int) -> Phantom:
         """What item `index` is a scan of."""

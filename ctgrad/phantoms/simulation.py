@@ -12,6 +12,7 @@ from ctgrad.geometry import Beam, Grid
 from ctgrad.geometry.checks import count
 from ctgrad.operators.projector import Projector
 from ctgrad.phantoms.phantom import Phantom
+from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.noise import Noise
 from ctgrad.physics.spectrum import Spectrum
 
@@ -36,6 +37,7 @@ def simulate(
     oversample: int | None = None,
     seed: int = 0,
     device: torch.device | str = "cpu",
+    imperfections: Imperfections | None = None,
 ) -> Simulation:
     """Scan `phantom`, projected on a finer grid than the one that will reconstruct it.
 
@@ -47,25 +49,30 @@ def simulate(
             reference is then the attenuation at the effective energy behind a typical ray.
         oversample: how many times finer that grid is: 3 in 2D and 2 in 3D by default. At 1 the scan
             is made by the matrix that reconstructs it, which flatters every method.
+        imperfections: scatter, a bowtie filter and blur; none by default.
     """
     factor = 5 - grid.ndim if oversample is None else count("oversample", oversample)
     spectrum = Spectrum.tube() if spectrum is None else spectrum
     fine, rays = grid.refined(factor), min(factor, 2)
     maps = phantom.paint(fine) or {"water": torch.zeros(fine.shape)}
     stack = torch.stack(list(maps.values())).to(device)
-    paths = dict(zip(maps, Projector(_narrowed(beam, rays), fine)(stack), strict=True))
+    narrow, scanner = _narrowed(beam, rays), imperfections or Imperfections()
+    paths = dict(zip(maps, Projector(narrow, fine)(stack), strict=True))
     coarse, generator = _shrink(stack, factor), torch.Generator().manual_seed(seed)
     scans, single = [], isinstance(spectrum, Spectrum)
     for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
-        sinogram = math.log(rays) - (-each.measure(paths)).unflatten(-1, (-1, rays)).logsumexp(-1)
+        readings = scanner.measure(each, paths, narrow)
+        readings = math.log(rays) - (-readings).unflatten(-1, (-1, rays)).logsumexp(-1)
+        air = scanner.air(each, readings)
+        sinogram = readings - air
         capped = sinogram.clamp(max=np.quantile(sinogram.cpu(), 0.9))  # metal must not count
         typical = (capped.square().sum() / capped.sum().clamp_min(1e-9)).item()
         hardened = each.behind(typical / each.effective_attenuation("water") if precorrect else 0.0)
         water = hardened.effective_attenuation("water")
         if noise is not None:
-            sinogram = noise.thinned(each.shares.sum().item())(sinogram, generator)
+            sinogram = noise.thinned(each.shares.sum().item())(readings, generator) - air
         if precorrect and len(each.energies) > 1:
-            sinogram = each.linearise(sinogram, water)
+            sinogram = scanner.linearise(each, sinogram, water)
         value = hardened.effective_attenuation if single else hardened.mean_attenuation
         values = coarse.new_tensor([value(name) for name in maps])
         scans.append((sinogram, torch.tensordot(values, coarse, 1), coarse.new_tensor(water)))
@@ -79,7 +86,7 @@ def _narrowed(beam: Beam, parts: int) -> Beam:
     """The same scanner with each bin cut into `parts`."""
     vectors = beam.to_vectors().detach().clone()
     vectors[:, 2] /= parts
-    return beam._along(vectors, beam.detector[-1] * parts)
+    return beam.along(vectors, beam.detector[-1] * parts)
 
 
 def _shrink(stack: Tensor, factor: int) -> Tensor:

@@ -1,12 +1,14 @@
 """Spectra, materials, the polychromatic model and noise."""
 
 from ctgrad.physics.decomposition import decompose, material_basis
+from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.materials import attenuation
 from ctgrad.physics.noise import GaussianNoise, PoissonNoise
 from ctgrad.physics.spectrum import Spectrum
 
 __all__ = [
     "GaussianNoise",
+    "Imperfections",
     "PoissonNoise",
     "Spectrum",
     "attenuation",

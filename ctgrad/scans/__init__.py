@@ -3,6 +3,7 @@
 from ctgrad.moved import keep_old_names
 from ctgrad.scans.angles import read_angles
 from ctgrad.scans.calibration.center import find_center
+from ctgrad.scans.clinical import correct_metal
 from ctgrad.scans.images import Image, read_image
 from ctgrad.scans.opening import open_scan
 from ctgrad.scans.preprocessing.loading import Loaded, load_sinogram
@@ -19,6 +20,7 @@ __all__ = [
     "Scan",
     "adjust_geometry",
     "atomic",
+    "correct_metal",
     "find_center",
     "load_sinogram",
     "open_scan",

@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.scans.readers import read_file
+from ctgrad.scans.readers.stored import Contents
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,10 @@ class Image:
 
 def read_image(path: str | Path, key: str | None = None) -> Image:
     """Read a file, or a folder of slices. `key` picks an array, a pattern of names or a series."""
-    contents = read_file(Path(path).expanduser(), None if key is None else str(key))
+    return as_image(read_file(Path(path).expanduser(), None if key is None else str(key)))
+
+
+def as_image(contents: Contents) -> Image:
     data, spacing = contents.data, contents.spacing
     long = [axis for axis, size in enumerate(data.shape) if size > 1]
     if len(long) not in (2, 3):

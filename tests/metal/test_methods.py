@@ -9,12 +9,13 @@ import torch
 
 import ctgrad
 from ctgrad import BCMAR, FSPDHG, JSR, LIMAR, NMAR, TV, TVMAR, TVTV, PolyMAR, Projector
+from ctgrad.metal.interpolation import smoothed
 from ctgrad.metal.polychromatic import hardening
 from ctgrad.metal.polychromatic.cells import Cells
 from ctgrad.phantoms import Phantom, simulate
-from ctgrad.physics import Spectrum
+from ctgrad.physics import Imperfections, PoissonNoise, Spectrum
 from tests import convex
-from tests.metal.scans import BODY, IMPLANTS, A, errors, scan
+from tests.metal.scans import BODY, IMPLANTS, A, errors, scan, xcist
 from tests.scenes import noise
 
 
@@ -64,10 +65,62 @@ def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
     assert found(Spectrum.single(80)) < 0.1 < 0.25 < found(Spectrum.tube())
 
 
+def test_texture_goes_from_smooth_to_that_of_fbp():
+    grain = ctgrad.phantoms.anatomy.texture(1.0, 0.015, 8.0, 0)
+    body = BODY[0]._replace(density=grain)
+    noisy = simulate(Phantom([body], IMPLANTS["rod"]), A.beam, A.grid, noise=PoissonNoise(2e4))
+    clean = ctgrad.fbp(simulate(Phantom([body]), A.beam, A.grid).sinogram, A)
+    images = PolyMAR(iterations=30, texture=torch.tensor([0.0, 0.4, 1.0]))(noisy.sinogram, A)
+    fine, true = (
+        (x - smoothed(x, 2, 1 / 4))[..., 28:48, 25:70].flatten(-2) for x in (images, clean)
+    )
+    kept = (fine @ true / (true @ true)).tolist()
+    assert kept[0] < 0.5
+    assert kept[0] < kept[1] < kept[2] == pytest.approx(1, abs=0.25)
+
+
+def test_more_iterations_do_not_drift_under_scatter():
+    rods, keys = Phantom(BODY, IMPLANTS["rods"]), {"imperfections": Imperfections(0.1, 0, 1.0, 1.0)}
+    simulated = simulate(rods, A.beam, A.grid, noise=PoissonNoise(1e7), **keys)
+    simulated = simulated._replace(
+        reference=ctgrad.fbp(simulate(Phantom(BODY), A.beam, A.grid, **keys).sinogram, A)
+    )
+    short, long = (
+        errors(PolyMAR(iterations=n, tol=0)(simulated.sinogram, A), simulated)[0]
+        for n in (100, 400)
+    )
+    assert long < 1.1 * short
+
+
+def test_fs_pdhg_smooths_more_where_rays_are_hardened():
+    hips = [
+        ctgrad.phantoms.Part(ctgrad.phantoms.Ellipse((x, -5), (13, 13)), "steel") for x in (-40, 40)
+    ]
+    scans = [
+        simulate(Phantom(BODY, each), A.beam, A.grid, noise=PoissonNoise(1e6))
+        for each in (hips, ())
+    ]
+    large, none = (FSPDHG(iterations=80).solve(each.sinogram, A) for each in scans)
+    assert large.parameters["regularizer.weight"] > 3 * none.parameters["regularizer.weight"]
+    ours, plain = (errors(x, scans[0]) for x in (large.image, ctgrad.fbp(scans[0].sinogram, A)))
+    assert ours[0] < 0.6 * plain[0]
+    assert ours[1] < 0.6 * plain[1]
+
+
+def test_poly_mar_on_another_simulators_fillings(samples):
+    """A quarter of the views and few iterations, for speed. FBP has 1400 HU, and NMAR 160."""
+    y, on, reference, body = xcist(samples, "dental")
+    image = PolyMAR(iterations=50)(y[::4], on[::4]).numpy()
+    assert np.sqrt(np.mean((1000 * (image / 0.02 - 1) - reference)[body] ** 2)) < 140
+
+
 def test_the_fit_in_each_cell_is_least_squares():
     cell, shape = torch.arange(90)[None] % 3, noise(1, 90, 2)
     tissue, bone, measured = (noise(1, 90, seed=seed) for seed in (1, 2, 3))
-    cells, measured = Cells(None, cell, None, None, shape, None, None), measured + 0.7 * tissue
+    cells, measured = (
+        Cells(None, cell, None, None, shape, None, None, None),
+        measured + 0.7 * tissue,
+    )
     basis = hardening.orthonormal(bone, cells)
     fit = hardening.fit(hardening.unexplained(measured, basis, cells), tissue, basis, cells)
     own = cell == 2

@@ -10,6 +10,7 @@ template: |
     ctgrad algo=pdhg data=file data.path=scan.npy geometry=fan geometry.bin_size=1.024 \
         geometry.source_to_axis=541 geometry.source_to_detector=949.075 geometry.center=auto
     ctgrad data=file data.path=scan.h5 dry_run=true    only show what was found in the file
+    ctgrad data=reconstructed data.path=dicom_folder   reduce metal artifacts without raw data
     ctgrad regularizer.strength=0.5,1,2                a sweep, solved as one batch
     ctgrad algo=nmar,poly_mar data=head                a sweep of jobs
     ctgrad experiment=metal_weights                    a paper's table and picture

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from ctgrad.app.figures import pictures
-from ctgrad.app.figures.panels import panels
+from ctgrad.app.figures.panels import masks, panels
 from ctgrad.app.runs.outcome import Outcome
 from ctgrad.app.settings import Config
 
@@ -15,9 +15,10 @@ def draw(outcome: Outcome, baseline: Tensor | None, config: Config, path: Path) 
     """`baseline` is the FBP, where there is one. Of energy bins, the middle one is shown."""
     grid, data = outcome.A.grid, outcome.data
     name = config["algo"]["name"]
-    named = {"reference": data.reference, "FBP": baseline, name: outcome.report.image}
+    before = "FBP" if data.original is None else "original"
+    named = {"reference": data.reference, before: baseline, name: outcome.report.image}
     images = {k: pictures.middle(v, grid.ndim) for k, v in named.items() if v is not None}
-    other = "reference" if "reference" in images else "FBP" if baseline is not None else None
+    other = "reference" if "reference" in images else before if baseline is not None else None
     extra = panels(outcome, config)
     water = None if data.water is None else float(pictures.middle(data.water, 0))
     windows = pictures.windows(images.get("reference", images[name]), water)
@@ -37,6 +38,8 @@ def draw(outcome: Outcome, baseline: Tensor | None, config: Config, path: Path) 
             limits = {"vmin": window.low, "vmax": window.high}
             shown = pictures.show(axes, window.convert(image), heading, aspect, **limits)
         pictures.scale_bar(axes, shown, window.unit)
+        if window is windows[0]:
+            masks.outline(axes, outcome, at, plane)
         if other is not None:
             error = window.convert(cuts[name][plane][0]) - window.convert(cuts[other][plane][0])
             axes, reach = figure.add_subplot(cells[row, -1]), (window.high - window.low) / 4

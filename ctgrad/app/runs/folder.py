@@ -19,7 +19,7 @@ from ctgrad.scans import atomic
 
 _DERIVED = (
     *(f"reconstruction{suffix}" for suffix in (".tif", ".h5", ".nii.gz", ".dcm")),
-    *("materials.npy", "details.npz", "figure.png"),
+    *("materials.npy", "hounsfield.npy", "details.npz", "figure.png"),
 )
 _RESULTS = ("reconstruction.npy", *_DERIVED)
 

@@ -16,6 +16,7 @@ from ctgrad.app.runs.metrics import compare
 from ctgrad.app.settings import Config
 from ctgrad.app.sources import Data, Source
 from ctgrad.geometry.checks import number
+from ctgrad.metal import reconstructed
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import map_tensors
 from ctgrad.solvers.engine.base import Report, Solver
@@ -50,7 +51,7 @@ class Outcome:
         return found | self.errors(report.image)
 
     def errors(self, image: Tensor) -> dict[str, float]:
-        reference, water, metal = (as_array(each) for each in self.data[2:])
+        reference, water, metal = (as_array(each) for each in self.data[2:5])
         return compare(as_array(image), reference, self.A.grid.ndim, water, metal)
 
 
@@ -68,7 +69,10 @@ def solve(
     W, start = torch.stack(weights) if weights else None, time.perf_counter()
     lone = solver.channels > 0 and y.ndim == A.grid.ndim + 1  # so each problem is one energy bin
     y, W = map_tensors(lambda each: each[:, None] if lone else each, (y, W))
-    report = solver.solve(y, A, W, None, callback, resume)
+    if originals := [each.original for each in problems if each.original is not None]:
+        report = reconstructed.correct(solver, torch.stack(originals), A, callback, resume)
+    else:
+        report = solver.solve(y, A, W, None, callback, resume)
     report = replace(report, image=report.image[:, 0]) if lone else report
     reports = [methods.item(report, index) for index in range(len(problems))]
     seconds = (time.perf_counter() - start) / len(problems)

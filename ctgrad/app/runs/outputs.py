@@ -38,16 +38,19 @@ def export(folder: RunFolder, source: Source, water: Tensor | None) -> None:
     spacing, image = source.grid.spacing, np.load(folder.path / "reconstruction.npy", mmap_mode="r")
     spacing = (source.slice_spacing, *spacing) if image.ndim > len(spacing) else spacing
     level = None if water is None else water.mean().item()
+    own = source.export(folder.path, image)
     for name in formats(folder.config):
-        path = folder.path / f"reconstruction{_SUFFIXES[name]}"
-        write_image(path, image, spacing, water=level, overwrite=True)
+        if (path := folder.path / f"reconstruction{_SUFFIXES[name]}") != own:
+            write_image(path, image, spacing, water=level, overwrite=True)
 
 
 def present(folder: RunFolder, outcome: Outcome, writer: Any = None) -> dict[str, Any]:
     """Write the figure, the arrays and TensorBoard's images. Returns FBP's metrics, if any."""
     config, data, report = folder.config, outcome.data, outcome.report
     baseline = None
-    if config["algo"]["class"] != "FBP" and not outcome.A._beyond_fbp:
+    if data.original is not None:
+        baseline = data.original.cpu()
+    elif config["algo"]["class"] != "FBP" and not outcome.A._beyond_fbp:
         with torch.no_grad():
             baseline = fbp(data.sinogram, outcome.A).cpu()
     maps = energies.material_maps(report.image, data.sinogram, outcome.A, config["data"])

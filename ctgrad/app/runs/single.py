@@ -19,6 +19,7 @@ from ctgrad.app.settings import Config
 from ctgrad.app.sources import Source, open_source
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
+from ctgrad.metal.weighted import for_slices
 from ctgrad.operators.projector import Projector
 from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.solvers.engine.base import Report
@@ -102,34 +103,36 @@ class _Run:
                 self._save_unfinished(progress)
             self._stop_if_asked()
 
-        writer = self.writer if self.source.slices // 2 in slab else None
+        writer = self.writer if self.source.shown in slab else None
         with bar(self.solver.iterations, self.name) as progress:
             watcher = Watcher(progress, writer, self.period, save, self.signals)
             problems = self.source.load(slab, self.device)
-            outcomes = solve(self.solver, self.shared, problems, watcher, resume)
+            solver = for_slices(self.solver, slab, self.source.slices, self.source.grid)
+            outcomes = solve(solver, self.shared, problems, watcher, resume)
         return [replace(each, A=self.A) for each in outcomes]  # what follows is one rank's work
 
     def _solve_stack(self) -> Any:
-        """Store each of this rank's slabs, then return the middle slice's outcome."""
-        mine, middle = self.slabs[RANK::RANKS], self.source.slices // 2
+        """Store each of this rank's slabs, then return the shown slice's outcome."""
+        mine, shown = self.slabs[RANK::RANKS], self.source.shown
         with bar(len(mine), "slabs", "slab") as progress:
             for slab in mine:
                 if not (self.folder.checkpoint / f"{_stored(slab)}.pt").exists():
-                    self._store(slab, self._solve(slab), middle)
+                    self._store(slab, self._solve(slab), shown)
                 progress.update()
                 self._stop_if_asked()
         wait_for_all()
         if RANK:
             return None
-        shown = self._slab(next(slab for slab in self.slabs if middle in slab))["shown"]
-        data = self.source.load(range(middle, middle + 1), self.device)[0]
-        return Outcome(data, self.A, Report(**shown), 0.0)
+        report = self._slab(next(slab for slab in self.slabs if shown in slab))["shown"]
+        data = self.source.load(range(shown, shown + 1), self.device)[0]
+        return Outcome(data, self.A, Report(**report), 0.0)
 
-    def _store(self, slab: range, outcomes: list[Outcome], middle: int) -> None:
+    def _store(self, slab: range, outcomes: list[Outcome], shown: int) -> None:
         contents = {
             "images": torch.stack([each.report.image for each in outcomes]),
             "metrics": [each.metrics() for each in outcomes],
-            "shown": asdict(outcomes[middle - slab.start].report) if middle in slab else None,
+            "warnings": [summary.warnings(each) for each in outcomes],
+            "shown": asdict(outcomes[shown - slab.start].report) if shown in slab else None,
         }
         self.folder.store(_stored(slab), contents)
         (self.folder.checkpoint / f"state-{slab.start}-{slab.stop}.pt").unlink(missing_ok=True)
@@ -147,6 +150,8 @@ class _Run:
         def images(slab: range) -> np.ndarray:
             stored = self._slab(slab)
             each.extend(stored["metrics"])
+            for index, lines in zip(slab, stored.get("warnings", ()), strict=False):
+                summary.say(f"slice {index}: {line}" for line in lines)
             return stored["images"].numpy()
 
         shape = (self.source.slices, *self.source.grid.shape)
@@ -172,7 +177,8 @@ class _Run:
         used = config if self.stack else methods.filled(config, outcome.report.parameters)
         self.folder.finish(used, metrics)
         results = summary.results(self.name, metrics, self.solver.iterations > 1)
-        summary.say([*summary.findings(outcome), *results, f"written to {self.folder.path}"])
+        findings = summary.findings(outcome) + summary.warnings(outcome) * (not self.stack)
+        summary.say([*findings, *results, f"written to {self.folder.path}"])
         return metrics
 
     def _save_unfinished(self, progress: Progress) -> None:

@@ -25,6 +25,7 @@ def describe(source: Source) -> list[str]:
     spacing = " × ".join(f"{step:.4g}" for step in dict.fromkeys(grid.spacing))
     pixels = " × ".join(map(str, grid.shape))
     kind = source.config["geometry"]["kind"]
+    kind = "virtual parallel" if source.config["data"]["source"] == "reconstructed" else kind
     return [*source.notes, f"{kind} beam of {size}; grid of {pixels} at {spacing} mm"]
 
 
@@ -34,12 +35,24 @@ def findings(outcome: Outcome) -> list[str]:
     if "metal" not in details:
         return []
     pieces = int(details["metal"].max())
-    level = outcome.report.parameters["metal.threshold"].mean().item()
+    if not pieces and outcome.data.original is not None:
+        return ["no metal found, so the image is unchanged"]
+    if not pieces and details["trace"].any():
+        return ["metal found outside the grid only"]
     if not pieces:
-        return [f"no metal found above {level:.3g}/mm, so every ray is used"]
-    if pieces == 1:
-        return [f"one piece of metal found above {level:.3g}/mm, so no rays overlap"]
-    return [f"{pieces} pieces of metal found above {level:.3g}/mm"]
+        return ["no metal found, so every ray is used"]
+    return ["one piece of metal found" if pieces == 1 else f"{pieces} pieces of metal found"]
+
+
+def warnings(outcome: Outcome) -> list[str]:
+    left = outcome.report.details.get("unexplained")
+    if left is None or not left.any():
+        return []
+    return [
+        f"warning: the metal's outline leaves a trace unexplained: {int(left.sum())} pixels, the "
+        f"first at {tuple(left.nonzero()[0].tolist())}, still read as metal without its rays. "
+        "Look at the outline in the figure, and set algo.metal.margin or algo.metal.outline."
+    ]
 
 
 def results(name: str, metrics: Mapping[str, Any], iterative: bool) -> list[str]:

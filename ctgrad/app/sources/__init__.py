@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ctgrad.app.settings import Config
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.app.sources.file import FileSource
+from ctgrad.app.sources.reconstructed import ReconstructedSource
 from ctgrad.app.sources.simulated import PhantomSource
 from ctgrad.app.sources.spectral import image_source
 from ctgrad.errors import check_choice
@@ -15,6 +16,7 @@ SOURCES: dict[str, Callable[[Config], Source]] = {
     "file": FileSource,
     "image": image_source,
     "phantom": PhantomSource,
+    "reconstructed": ReconstructedSource,
 }
 
 

@@ -1,7 +1,9 @@
 """What a run asks of its data."""
 
+from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,6 +19,7 @@ class Data(NamedTuple):
     reference: Tensor | None = None
     water: Tensor | None = None  # its attenuation in 1/mm, which sets the HU scale
     metal: Tensor | None = None  # how much of each pixel is implant
+    original: Tensor | None = None  # the image to correct, if `sinogram` is only its projection
 
 
 class Source:
@@ -37,6 +40,15 @@ class Source:
     slices = 1
     slice_spacing = 1.0
     energies = 0
+
+    @property
+    def shown(self) -> int:
+        """The slice of a stack that figures show, and that a sweep solves."""
+        return self.slices // 2
+
+    def export(self, folder: Path, image: np.ndarray) -> Path | None:
+        """Write the result in a form that only this source knows, if there is one."""
+        return None
 
     def load(self, slices: range, device: torch.device) -> list[Data]:
         raise NotImplementedError

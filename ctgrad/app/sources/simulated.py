@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Sequence
+from dataclasses import fields
 from typing import Any
 
 import torch
@@ -16,7 +17,7 @@ from ctgrad.geometry import Grid
 from ctgrad.geometry.checks import count, number
 from ctgrad.operators.projector import Projector
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, simulate
-from ctgrad.physics import GaussianNoise, PoissonNoise, Spectrum
+from ctgrad.physics import GaussianNoise, Imperfections, PoissonNoise, Spectrum
 from ctgrad.physics.noise import Noise
 from ctgrad.solvers.tuning.statistics import level, over, ratio
 
@@ -35,6 +36,8 @@ class PhantomSource(Source):
         if data["implants"] is not None:
             self.phantom = self.phantom.with_implants(_implants(data["implants"]))
         self.noise = _noise(config["noise"])
+        names = [field.name for field in fields(Imperfections)]
+        self.imperfections = Imperfections(**{name: data.get(name, 0.0) for name in names})
         self.energies = energies.checked(data, self.energies)
         self.grid = scanner.build_grid(config["grid"], default)
         angles = scanner.given_angles(keys, self.notes)
@@ -75,6 +78,7 @@ class PhantomSource(Source):
     def load(self, slices: range, device: torch.device) -> list[Data]:
         options = {name: self.config["data"][name] for name in ("precorrect", "oversample")}
         options |= {"seed": count("seed", self.config["seed"], least=0), "device": device}
+        options["imperfections"] = self.imperfections
         scan = simulate(self.phantom, self.beam, self.grid, self.spectrum(), self.noise, **options)
         if self.config["data"].get("match_scale"):
             matched = _matched(scan.reference, scan.sinogram, Projector(self.beam, self.grid))

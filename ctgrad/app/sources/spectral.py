@@ -13,6 +13,7 @@ from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Grid
 from ctgrad.geometry.checks import count
 from ctgrad.phantoms import Phantom, simulate_bins
+from ctgrad.physics import Imperfections
 from ctgrad.scans import read_image
 
 _OPACITY = 3.0  # of the thickest row or column, where the images state no pixel size
@@ -56,6 +57,8 @@ class BinsSource(PhantomSource):
 
     def load(self, slices: range, device: torch.device) -> list[Data]:
         data, seed = self.config["data"], count("seed", self.config["seed"], least=0)
+        if self.imperfections != Imperfections():
+            raise InputError("scatter, a bowtie and blur need a spectrum, which these images lack")
         scan = self.beam, self.grid, self.noise, energies.shares(data, self.energies)
         sinogram, reference = simulate_bins(
             self.images,

@@ -14,6 +14,7 @@ from ctgrad.app.runs.watch import bar
 from ctgrad.app.settings import MOST_POINTS, Config
 from ctgrad.app.sources import Data, Source, open_source
 from ctgrad.errors import BackendError, DivergenceError, InputError
+from ctgrad.metal.weighted import for_slices
 from ctgrad.operators.projector import Projector
 
 FAILURES = (InputError, BackendError, DivergenceError)
@@ -71,14 +72,13 @@ class Bench:
             yield from self._batches(group, configs)
 
     def scan(self, config: Config) -> tuple[Source, Data]:
-        """Of a stack, the middle slice."""
+        """Of a stack, the slice that is shown."""
         key = settings.digest([config[name] for name in _SCAN])
         if key not in self._scans:
             source, device = open_source(config), pick_device(config["device"])
             check_memory(source, device)
-            middle = range(source.slices // 2, source.slices // 2 + 1)
             recent = list(self._scans.items())[-batch_size(source, device) :]
-            self._scans = dict([*recent, (key, (source, source.load(middle, device)[0]))])
+            self._scans = dict([*recent, (key, (source, source.load(_shown(source), device)[0]))])
         return self._scans[key]
 
     def _batches(
@@ -106,10 +106,15 @@ class Bench:
             if key.startswith(("algo.", "regularizer."))
         }
         solver = methods.build_solver(settings.changed(first, columns))
+        solver = for_slices(solver, _shown(source), source.slices, source.grid)
         A = Projector(source.beam, source.grid, first["backend"])
         problems = [self.scan(each)[1] for each in configs]
         with bar(solver.iterations, f"{first['algo']['name']} × {len(configs)}") as progress:
             return solve(solver, A, problems, lambda at: progress.update(at.iteration - progress.n))
+
+
+def _shown(source: Source) -> range:
+    return range(source.shown, source.shown + 1)
 
 
 def _differing(configs: Sequence[Config]) -> list[str]:

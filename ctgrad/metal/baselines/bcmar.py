@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.metal.baselines.inpainting import Passes
-from ctgrad.metal.finding.trace import grown
+from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver
 from ctgrad.operators.differences import Gradient
 from ctgrad.regularizers.base import total

@@ -6,8 +6,9 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry.checks import count
-from ctgrad.metal.finding.trace import Metal, grown
+from ctgrad.metal.finding.trace import Metal
 from ctgrad.metal.interpolation import classify, interpolate, normalising_offset
+from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver
 from ctgrad.operators.projector import Projector
 from ctgrad.solvers.engine.problem import Problem

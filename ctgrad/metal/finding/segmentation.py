@@ -1,26 +1,29 @@
-"""Find the separate pieces of metal in a rough image, whatever its units."""
+"""Metal as a threshold on an image finds it, whatever the image's units."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ctgrad.geometry import Grid
-
-# Metal is at least this many times as attenuating as the bulk of the object. In a body, compact
-# bone reaches about 3 times and titanium about 10.
-_CONTRAST = 4.5
+# Times the bulk of the object: half way from a body's soft tissue to titanium. Compact bone
+# reaches about 3.
+EDGE = 4.5
 _STREAKS = 0.2  # of the brightest piece: anything fainter may be one of its streaks
 MOST_PIECES = 16  # smaller pieces beyond these are treated as one
 
 
 class Pieces(NamedTuple):
     found: np.ndarray
-    threshold: float  # the value above which a piece is recognised
-    bulk: float  # the attenuation of most of the object
-    dazzled: bool  # whether the streaks of a dense piece may hide a lighter one
+    may_hide_more: bool  # whether the streaks of a dense piece are brighter than the threshold
 
 
-def segment(image: np.ndarray, grid: Grid, threshold: float | None = None) -> Pieces:
+def levels(image: np.ndarray, threshold: float | None) -> tuple[float, float]:
+    """The attenuation of most of the object, and that from which a pixel is metal."""
+    bulk = bulk_level(image)
+    threshold = float(np.float32(EDGE * bulk)) if threshold is None else threshold
+    return min(bulk, 0.8 * threshold), threshold
+
+
+def segment(image: np.ndarray, bulk: float, threshold: float) -> Pieces:
     """Find the metal in `image`.
 
     A piece is what rises above the threshold. It is outlined half way between its own peak and the
@@ -28,16 +31,14 @@ def segment(image: np.ndarray, grid: Grid, threshold: float | None = None) -> Pi
     """
     from scipy import ndimage
 
-    bulk, touching = bulk_level(image), np.ones((3,) * grid.ndim, bool)
-    threshold = float(np.float32(_CONTRAST * bulk)) if threshold is None else threshold
-    bulk, found = min(bulk, 0.8 * threshold), np.zeros(image.shape, bool)
+    found, touching = np.zeros(image.shape, bool), np.ones((3,) * image.ndim, bool)
     clear = max(threshold, _STREAKS * image.max())
     blobs, _ = ndimage.label((image > (threshold + bulk) / 2) & (threshold > 0), touching)
     for number, box in enumerate(ndimage.find_objects(blobs), 1):
         values = np.where(blobs[box] == number, image[box], 0)
         if values.max() > clear:
             found[box] |= _outline(values, bulk, clear)
-    return Pieces(found, threshold, bulk, clear > threshold)
+    return Pieces(found, clear > threshold)
 
 
 def label(found: np.ndarray) -> np.ndarray:
@@ -49,6 +50,16 @@ def label(found: np.ndarray) -> np.ndarray:
     by_size = np.argsort(-np.bincount(labels.ravel(), minlength=count + 1)[1:], kind="stable")
     rank[1 + by_size] = np.minimum(np.arange(1, count + 1), MOST_PIECES)
     return rank[labels]
+
+
+def widened(labels: np.ndarray, margin: float, spacing: tuple[float, ...]) -> np.ndarray:
+    """Each pixel within `margin` mm of a piece joins the nearest one."""
+    from scipy import ndimage
+
+    if not (margin > 0 and labels.any()):
+        return labels
+    distance, nearest = ndimage.distance_transform_edt(labels == 0, spacing, return_indices=True)
+    return labels[tuple(nearest)] * (distance <= margin * (1 + 1e-6))
 
 
 def bulk_level(image: np.ndarray) -> float:

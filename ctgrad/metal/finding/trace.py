@@ -1,20 +1,26 @@
 """Where the metal lies in the image and in the sinogram, and the weights that follow."""
 
-import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.errors import check_choice
-from ctgrad.metal.finding.segmentation import Pieces, label, segment
+from ctgrad.errors import InputError, check_choice
+from ctgrad.geometry import Grid
+from ctgrad.metal.finding.search import CERTAIN, VIEWS, search
+from ctgrad.metal.finding.segmentation import EDGE, label, levels, segment, widened
+from ctgrad.metal.finding.surroundings import Cropped, crop_to_grid
+from ctgrad.metal.host import eagerly, has_values, on_host, per_item
 from ctgrad.metal.interpolation import interpolate
+from ctgrad.metal.regions import grown, sparse_views, trace_of
 from ctgrad.operators.projector import Projector, check_tensor
 from ctgrad.parameters import readable
 from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import level
 
 MASKS = ("full", "overlap", "trace", "none")
+METHODS = ("auto", "sinogram", "threshold")
 _MARGIN = 3  # rays around O_m are discarded too, as a real detector blurs each piece's edge
 _COARSE = 160  # views and bins for each ray of that margin: a coarse scan cannot spare them
 _FLOOR = 0.2  # of a typical line integral: no ray is trusted more than one this short
@@ -37,22 +43,58 @@ def find_metal(
     threshold: float | Tensor | None = None,
     starved: float | Tensor = 0.94,
     image: Tensor | None = None,
+    *,
+    method: str = "auto",
+    outline: Tensor | None = None,
+    margin: float | Tensor = 0.0,
 ) -> Metal:
-    """Segment the metal in a rough image, and project each piece. Nothing here has a gradient.
+    """Find the pieces of metal, and the rays that meet them. Nothing here has a gradient.
+
+    Metal outside the grid has a trace but no label. See `MetalMasks` for the arguments.
 
     Args:
-        threshold: in 1/mm. By default it follows the scan, in whatever units that has.
-        starved: t. O_t is the trace where the sinogram is at least t times its largest value.
-        image: the rough image, if there is one already.
+        image: a smooth FBP, if there is one already.
     """
     check_tensor("sinogram", sinogram, A.sinogram_shape)
     with torch.no_grad():
         image = rough_image(sinogram, A) if image is None else image
-        find = torch.compiler.disable(_pieces) if torch.compiler.is_compiling() else _pieces
-        labels, crossed, levels = find(sinogram, image, A, threshold)
-        peak = sinogram.amax(tuple(range(-A.grid.ndim, 0)), keepdim=True)
-        trace = crossed > 0
-        return Metal(labels, trace, crossed > 1, trace & (sinogram >= starved * peak), *levels)
+        cropped = crop_to_grid(sinogram, image, A, threshold)
+        return locate(cropped, A, threshold, starved, method, outline, margin)
+
+
+@torch.no_grad()
+def locate(
+    scan: Cropped, A: Projector, threshold: float | Tensor | None, starved: float | Tensor,
+    method: str, outline: Tensor | None, margin: float | Tensor,
+) -> Metal:  # fmt: skip
+    """`find_metal` for a scan of the grid alone."""
+    check_choice("method", method, METHODS)
+    check_outline(outline, A.grid)
+    method = method if method != "auto" else "sinogram" if threshold is None else "threshold"
+    labels, crossed, levels = eagerly(_pieces)(scan, A, method, threshold, outline, margin)
+    peak = scan.sinogram.amax(tuple(range(-A.grid.ndim, 0)), keepdim=True)
+    trace, overlap = (crossed > 0) | scan.blocked, (crossed > 1) | scan.blocked
+    return Metal(labels, trace, overlap, trace & (scan.sinogram >= starved * peak), *levels)
+
+
+def check_outline(outline: Tensor | None, grid: Grid) -> None:
+    if outline is not None and not isinstance(outline, Tensor):
+        raise InputError(f"outline must be a tensor, not {type(outline).__name__}")
+    if outline is not None and tuple(outline.shape[-grid.ndim :]) != grid.shape:
+        raise InputError(
+            f"the outline has shape {tuple(outline.shape)}, and the grid {grid.shape}. Draw it on "
+            "an image that was reconstructed on the same grid."
+        )
+
+
+@torch.no_grad()
+def unexplained(sinogram: Tensor, A: Projector, found: Metal) -> Tensor:
+    """For a flat batch: the pixels that still read as metal once the trace is inpainted."""
+    left = torch.zeros_like(found.labels, dtype=torch.bool)
+    for item in range(len(left) if readable(sinogram) else 0):
+        y, sparse = sparse_views(interpolate(sinogram[item], grown(found.trace[item], 1)), A, VIEWS)
+        left[item] = rough_image(y, sparse) > found.threshold[item] * (CERTAIN / EDGE)
+    return left
 
 
 def metal_weights(sinogram: Tensor, A: Projector, metal: Metal, mask: str = "full") -> Tensor:
@@ -73,54 +115,44 @@ def metal_weights(sinogram: Tensor, A: Projector, metal: Metal, mask: str = "ful
     return weights * ~(overlap | metal.starved if mask == "full" else overlap)
 
 
-def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
-    """A batch of masks, widened by so many pixels in every direction."""
-    for axis in range(-ndim, 0):
-        for _ in range(pixels):
-            size = mask.shape[axis]
-            inner = mask.narrow(axis, 0, size - 1) | mask.narrow(axis, 1, size - 1)
-            first, last = mask.narrow(axis, 0, 1), mask.narrow(axis, size - 1, 1)
-            mask = torch.cat([first, inner], axis) | torch.cat([inner, last], axis)
-    return mask
-
-
 def _pieces(
-    sinogram: Tensor, image: Tensor, A: Projector, threshold: float | Tensor | None
-) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:
+    scan: Cropped, A: Projector, method: str, threshold: float | Tensor | None,
+    outline: Tensor | None, margin: float | Tensor,
+) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:  # fmt: skip
     """The labels, how many pieces each ray meets, and the threshold and the bulk level."""
-    batch = image.shape[: -A.grid.ndim]
+    batch = scan.image.shape[: -A.grid.ndim]
     each = (*batch, *[1] * A.grid.ndim)
-    images = image.detach().reshape(-1, *A.grid.shape)
+    images = scan.image.detach().reshape(-1, *A.grid.shape)
+    sinograms = scan.sinogram.detach().reshape(-1, *A.sinogram_shape)
     labels = torch.zeros_like(images, dtype=torch.uint8)
-    crossed = labels.new_zeros(len(images), *A.sinogram_shape)
-    levels = images.new_ones(2, len(images))
-    limits = [None] * math.prod(batch)
-    if readable(image):  # segmentation runs on the host, once
-        if threshold is not None:
-            limits = torch.as_tensor(threshold).expand(each).flatten().tolist()
-        for item, limit in enumerate(limits):
-            found = _search(sinogram.reshape(crossed.shape)[item], images[item], A, limit)
-            labels[item] = torch.from_numpy(label(found.found))
-            levels[:, item] = torch.tensor([found.threshold, found.bulk])
-            for number in range(1, int(labels[item].max()) + 1):
-                crossed[item] += _meets(labels[item] == number, A)
-    elif not (image.is_meta or isinstance(image, torch._subclasses.FakeTensor)):
-        raise NotImplementedError("metal cannot be segmented inside torch.func; pass weights")
-    shaped = labels.reshape(image.shape), crossed.reshape(*batch, *A.sinogram_shape)
-    return *shaped, (levels[0].reshape(each), levels[1].reshape(each))
+    crossed, found = torch.zeros_like(sinograms, dtype=torch.uint8), images.new_ones(2, len(images))
+    given = None if outline is None else outline.expand_as(scan.image).reshape(images.shape) > 0
+    for item in range(len(images) if has_values(images) else 0):  # on the host, once
+        y, image = sinograms[item], images[item]
+        bulk, limit = levels(on_host(image.float()), per_item(threshold, each)[item])
+        if given is not None:
+            metal = on_host(given[item])
+        elif method == "sinogram":
+            views, sparse = sparse_views(y, A, VIEWS)
+            metal = on_host(search(views, image, sparse, bulk, limit))
+        else:
+            metal = _above_threshold(y, image, A, bulk, limit)
+        pieces = widened(label(metal), per_item(margin, each)[item], A.grid.spacing)
+        labels[item], found[:, item] = torch.from_numpy(pieces), torch.tensor([limit, bulk])
+        for number in range(1, pieces.max() + 1):
+            crossed[item] += trace_of(labels[item] == number, A)
+    shaped = labels.reshape(scan.image.shape), crossed.reshape(scan.sinogram.shape)
+    return *shaped, (found[0].reshape(each), found[1].reshape(each))
 
 
-def _search(sinogram: Tensor, image: Tensor, A: Projector, threshold: float | None) -> Pieces:
+def _above_threshold(
+    y: Tensor, image: Tensor, A: Projector, bulk: float, threshold: float
+) -> np.ndarray:
     """Segment. If very dense pieces were found, take them out of the scan and look again."""
-    first = segment(image.float().cpu().numpy(), A.grid, threshold)
-    if not first.dazzled:
-        return first
+    first = segment(on_host(image.float()), bulk, threshold)
+    if not first.may_hide_more:
+        return first.found
     dense = torch.from_numpy(first.found).to(image.device)
-    rest = rough_image(interpolate(sinogram, _meets(grown(dense, A.grid.ndim), A)), A)
-    rest = torch.where(grown(dense, A.grid.ndim, 2), first.bulk, rest)
-    second = segment(rest.float().cpu().numpy(), A.grid, first.threshold)
-    return first._replace(found=first.found | second.found)
-
-
-def _meets(mask: Tensor, A: Projector) -> Tensor:
-    return A(mask.float()) > 1e-3 * min(A.grid.spacing)
+    rest = rough_image(interpolate(y, trace_of(grown(dense, A.grid.ndim), A)), A)
+    rest = torch.where(grown(dense, A.grid.ndim, 2), bulk, rest)
+    return first.found | segment(on_host(rest.float()), bulk, threshold).found

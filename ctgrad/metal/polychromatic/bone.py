@@ -8,10 +8,9 @@ which no image can produce.
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ctgrad.metal.interpolation import smoothed, tissue_level
+from ctgrad.metal.interpolation import box_blur, smoothed, tissue_level
 from ctgrad.operators.projector import Projector
 from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import level, over, ratio
@@ -43,7 +42,7 @@ def bone_model(
     shading = rough_image(pattern, A)
     impossible = (pattern - A(shading)) * used
     reach = max(1, round(_BLUR / 2 * min(A.grid.spacing) / A._bin_at_axis))
-    probe = _blurred(_blurred(impossible, reach), reach) * used
+    probe = box_blur(box_blur(impossible, reach), reach) * used
     floor = 1e-8 * over(sinogram.square(), A)  # without bone, c stays where it is
     probe = ratio(probe, over(probe * impossible, A) + floor)
     first = over(probe * (A(image) - sinogram), A).clamp(0, _MOST)
@@ -53,8 +52,3 @@ def bone_model(
 def refined(factor: Tensor, excess: Tensor, bone: Bone, A: Projector) -> Tensor:
     """A damped Newton step for c t̄, from the corrected data's `excess` over the projection."""
     return (factor - 0.3 * over(bone.probe * excess, A)).clamp(0, _MOST)
-
-
-def _blurred(sinogram: Tensor, reach: int) -> Tensor:
-    lines = sinogram.reshape(-1, 1, sinogram.shape[-1])
-    return torch.nn.functional.avg_pool1d(lines, 2 * reach + 1, 1, reach).reshape(sinogram.shape)

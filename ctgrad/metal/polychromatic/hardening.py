@@ -57,12 +57,16 @@ def unexplained(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
 
 
 def fit(measured: Tensor, tissue: Tensor, basis: Tensor, cells: Cells) -> Fit:
-    """Least squares in each cell, against `tissue` and the `basis` that `measured` is free of."""
+    """Least squares in each cell, against `tissue` and the `basis` that `measured` is free of.
+
+    Metal hardens the beam, so the slope is at most 1. A steeper one would let the image lose the
+    contrast of its edges, and gain streaks.
+    """
     tissue = unexplained(tissue, basis, cells)
     slope = cell_mean(measured * tissue, basis, cells)
-    slope = slope / (cell_mean(tissue.square(), basis, cells) + _FLAT**2)
+    slope = (slope / (cell_mean(tissue.square(), basis, cells) + _FLAT**2)).clamp(max=1)
     residual = measured - slope * tissue
-    return Fit(residual, slope.clamp(0, 1.5), cell_mean(residual.square(), basis, cells))
+    return Fit(residual, slope.clamp_min(0), cell_mean(residual.square(), basis, cells))
 
 
 def cell_mean(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
@@ -85,7 +89,7 @@ def metal_image(excess: Tensor, cells: Cells) -> Tensor:
     m2, m3, m4, first, second = sums(terms, cells.alone, MOST_PIECES + 1).unbind(-1)
     secant = ratio(first, m2).clamp_min(0)
     tangent = ratio(first * m4 - second * m3, m2 * m4 * 1.001 - m3**2).clamp(secant, 2 * secant)
-    return cells.cover * tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
+    return cells.density * tangent.gather(1, cells.owner.flatten(1)).reshape(cells.cover.shape)
 
 
 def sums(values: Tensor, index: Tensor, groups: int) -> Tensor:

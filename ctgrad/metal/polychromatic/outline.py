@@ -4,64 +4,71 @@ A pixel grid cannot hold the sharp edge of something 30 times as dense as its su
 what it misses rings into the tissue. So each piece is outlined on a small, finer grid of its own.
 """
 
-import math
-from itertools import chain, combinations_with_replacement
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.geometry import Grid
+from ctgrad.metal.host import on_host
+from ctgrad.metal.regions import Box, bounding_box, box_projector
 from ctgrad.operators.projector import Projector
 
 _FINER = {2: 4, 3: 2}
 _BORDER = 4  # pixels around a piece
+_STEPS = 4  # of density, for each doubling. Steps, like masks, rightly have no gradient.
+# Attenuations above the bulk's, over the bulk's:
+_LEAST = 2.0  # an outline may be generous, and bone inside it is no metal
+_SPILL = 5.0  # what the fit may give a pixel of tissue in a corner of the metal
+_HALO = 0.27  # likewise, as a part of the densest pixel within 6
 
 
 class Outline(NamedTuple):
-    box: tuple[slice, ...]
+    box: Box
     cover: Tensor  # how much of each pixel of the box is metal
+    density: Tensor  # what to show there, over the piece's mean: it may be made of several metals
     lengths: Tensor  # in mm, for every ray
-    moments: Tensor  # the sinograms of the piece times x, y, x², xy, …, for errors in its shape
+    depths: Tensor  # the lengths weighted by the density
 
 
-def outline(image: Tensor, labels: np.ndarray, piece: int, bulk: float, A: Projector) -> Outline:
-    """The edge lies half way between the bulk and the highest value close by."""
+def outline(contrast: Tensor, labels: Tensor, piece: int, A: Projector) -> Outline:
+    """The edge lies at half of the highest `contrast` close by."""
     from scipy import ndimage
 
-    ndim, factor = A.grid.ndim, _FINER[A.grid.ndim]
-    tight = ndimage.find_objects((labels == piece).astype(np.uint8))[0]
-    ends = zip(tight, A.grid.shape, strict=True)
-    box = tuple(slice(max(0, s.start - _BORDER), min(n, s.stop + _BORDER)) for s, n in ends)
-    touching, own = np.ones((3,) * ndim, bool), labels[box] == piece
-    reach = ndimage.binary_dilation(own, touching) & (own | (labels[box] == 0))
-    values = image[box].double().cpu().numpy()
-    level = (ndimage.maximum_filter(values * reach, 5) + bulk) / 2
+    ndim, factor, box = A.grid.ndim, _FINER[A.grid.ndim], bounding_box(labels == piece, _BORDER)
+    touching, own = np.ones((3,) * ndim, bool), on_host(labels[box] == piece)
+    reach = ndimage.binary_dilation(own, touching) & (own | on_host(labels[box] == 0))
+    values = on_host(contrast[box]).astype(np.float64)
+    peak = ndimage.maximum_filter(values * reach, 5)
+    deep = ndimage.binary_erosion(own, iterations=4)
+    edge = np.where(deep, 0, peak / 2).clip(_LEAST)
     zoom = {"zoom": factor, "mode": "nearest", "grid_mode": True}
-    inside = ndimage.zoom(values, **zoom) > ndimage.zoom(level, order=1, **zoom)
+    inside = ndimage.zoom(values, **zoom) > ndimage.zoom(edge, order=1, **zoom)
+    inside |= ndimage.binary_closing(inside, iterations=factor) & ndimage.zoom(own, order=0, **zoom)
     inside &= ndimage.zoom(reach, order=0, **zoom)
-    blocks = inside.reshape([n for size in own.shape for n in (size, factor)])
-    lengths = _projector(box, inside.shape, factor, A)(_moments(inside).to(image))
-    cover = torch.from_numpy(blocks.mean(tuple(range(1, 2 * ndim, 2)))).to(image)
-    return Outline(box, cover, lengths[0], lengths[1:])
+    cover = _shrunk(inside, factor)
+    shown = cover * np.where(deep, 1, _certainty(values * reach))
+    mean = ndimage.uniform_filter(values * (cover > 0), 3) / ndimage.uniform_filter(cover, 3).clip(
+        1e-3
+    )
+    density = 2 ** ((np.log2(mean.clip(1)) * _STEPS).round() / _STEPS)
+    density /= max(1.0, (density * cover).sum() / max(cover.sum(), 1e-3))
+    shapes = np.stack([inside, inside * ndimage.zoom(density, order=0, **zoom)])
+    lengths, depths = box_projector(A, box, factor)(torch.from_numpy(shapes).to(contrast))
+    cover, density = (torch.from_numpy(each).to(contrast) for each in (cover, shown * density))
+    return Outline(box, cover, density, lengths, depths)
 
 
-def _moments(inside: np.ndarray) -> Tensor:
-    """The piece times each monomial, in coordinates that reach about ±1 across it."""
-    points = np.argwhere(inside if inside.any() else ~inside)
-    pairs = zip(np.indices(inside.shape), points.T, strict=True)
-    axes: list[np.ndarray] = [(x - p.mean()) / (2 * p.std() + 1) for x, p in pairs]
-    terms = (combinations_with_replacement(axes, degree) for degree in range(3))
-    return torch.from_numpy(np.stack([inside * math.prod(each) for each in chain(*terms)]) * 1.0)
+def _certainty(values: np.ndarray) -> np.ndarray:
+    """From 0 to 1. The fit spills into the corners between parts, and around the densest one."""
+    from scipy import ndimage
+
+    scale = min(1.0, values.max() / (2 * _SPILL))  # a piece thinner than a pixel reads low
+    spill = np.maximum(_SPILL * scale, _HALO * ndimage.maximum_filter(values, 13))
+    ridge = values >= 0.95 * ndimage.maximum_filter(values, 5)
+    return np.maximum(((values - spill) / (2 * scale + 1e-9)).clip(0, 1), ridge)
 
 
-def _projector(
-    box: tuple[slice, ...], shape: tuple[int, ...], factor: int, A: Projector
-) -> Projector:
-    """Grids are centred on the axis, so the scanner is moved instead."""
-    beam, vectors = A.beam, A.beam.to_vectors().detach().clone()
-    middle = [(s.start + s.stop - n) / 2 for s, n in zip(box, A.grid.shape, strict=True)]
-    vectors[:, int(beam.kind == "parallel") : 2] -= A.grid.to_world(vectors.new_tensor(middle))
-    moved = beam._along(vectors, beam.shape[-1])
-    return Projector(moved, Grid(shape, [step / factor for step in A.grid.spacing]))
+def _shrunk(mask: np.ndarray, factor: int) -> np.ndarray:
+    blocks = mask.reshape([n for size in mask.shape for n in (size // factor, factor)])
+    return blocks.mean(tuple(range(1, 2 * mask.ndim, 2)))

@@ -6,26 +6,34 @@ import torch
 from torch import Tensor, nn
 
 from ctgrad.metal.baselines.discarding import normalised
-from ctgrad.metal.finding.trace import grown, metal_weights
+from ctgrad.metal.finding.trace import metal_weights
 from ctgrad.metal.interpolation import interpolate, smoothed
 from ctgrad.metal.polychromatic import bone, hardening
 from ctgrad.metal.polychromatic.cells import sort_rays
-from ctgrad.metal.polychromatic.hardening import pick, put
+from ctgrad.metal.polychromatic.hardening import cell_mean, pick, put
+from ctgrad.metal.polychromatic.texture import lost_detail
+from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver
 from ctgrad.parameters import Value
+from ctgrad.prox.projections import project_box
 from ctgrad.solvers import pdhg
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.start import rough_image
+from ctgrad.solvers.tuning.statistics import ratio
 
-# What the fit misses, as a part of a typical line integral, for a pixel whose rays all meet metal.
-# In soft tissue it adds to the noise that the regularisation weight follows.
-_MODEL_ERROR = 0.008
+# What the fit misses in a ray through metal, as a part of a typical line integral. It adds to that
+# ray's variance and, in soft tissue, to the noise that the regularisation weight follows.
+_MODEL_ERROR = 0.005
+_NONLINEARITY = 0.15  # a ray's error that no cell's plane shows, over the square of its excess
+_SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
+_FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
 
 
 class State(NamedTuple):
     main: pdhg.State  # of the tissue
     bone: Tensor  # how much bone hardens the beam
+    warm_up: Tensor  # the part of the balance that has been reached
 
     @property
     def image(self) -> Tensor:
@@ -34,31 +42,45 @@ class State(NamedTuple):
 
 class PolyMAR(MetalSolver, pdhg.PDHG):
     """`PDHG` for the tissue alone. In each iteration, the rays through metal and bone are corrected
-    and weighted afresh by a fit of their hardening. The metal is added at the end.
+    and weighted afresh by a fit of their hardening. Texture and metal are added at the end.
+
+    Scatter and motion leave smooth errors that no image explains. So the data's covariance is taken
+    to be `W⁻² + γ F⁻¹`, for the ramp filter F, which makes the Lagrange multiplier decay.
 
     Args:
         metal: how the metal is found. No ray is discarded, whatever its `mask`.
+        texture: 0 is the regularizer's smooth image, and 1 has all the texture and noise of FBP.
         distrust: multiplies the variance that the fit leaves, in the weight of a ray through metal.
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
-        balance: as for `PDHG`. It is larger here, as rays through metal have small weights.
+        balance, inner_steps: as for `PDHG`. They are larger here, as it is mostly the regularizer
+            that moves the pixels beside metal.
         options: the keyword arguments of `PDHG`.
     """
 
     def __init__(
         self,
         regularizer: nn.Module | None = None,
-        iterations: int = 200,
+        iterations: int = 160,
         tol: float = 1e-4,
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
+        texture: Value = 0.8,
         distrust: Value = 0.4,
-        balance: Value = 3.0,
+        balance: Value = 30.0,
+        inner_steps: int = 10,
         **options: Any,
     ) -> None:
-        super().__init__(regularizer, iterations, tol, differentiate, balance=balance, **options)
+        options |= {"balance": balance, "inner_steps": inner_steps}
+        super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.metal = MetalMasks("none") if metal is None else metal
         self.declare("above 0", distrust=distrust)
+        self.declare("from 0 to 1", texture=texture)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "texture" not in self._ranges:  # format 1, whose models were trained without it
+            self.declare("from 0 to 1", texture=0.0)
 
     def prepare(self, problem: Problem) -> Problem:
         """The start is one pass of NMAR, whose sinogram also sets the weights and the noise."""
@@ -69,64 +91,95 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         image, level = rough_image(tissue, A), statistics.level(tissue, A)
         skeleton, image = bone.bone_model(image, tissue, found.bulk, ~missing, A)
         weights = metal_weights(tissue, A, found, "none") if weights is None else weights
-        weights, start = weights.expand_as(y), image if x0 is None else x0
+        weights, start = weights * ~values.blocked, image if x0 is None else x0
         problem = super().prepare(problem._replace(y=tissue, weights=weights * ~missing, x0=start))
 
-        cells = sort_rays(values.rough, weights != 0, found, A)
+        cells = sort_rays(y, weights != 0, found, A)
         basis = hardening.orthonormal(pick(skeleton.path, cells), cells)
         typical = problem.values.typical_weight
         noise = problem.values.statistics.pull / (typical * statistics.curvature(A)).sqrt()
-        uneven = grown(
-            (smoothed(image, A.grid.ndim) - found.bulk).abs() > 0.25 * found.bulk, A.grid.ndim, 3
-        )
-        shadowed = statistics.ratio(A.T(missing.to(y)), A.T(torch.ones_like(y[:1]))) * ~uneven
+        uneven = (smoothed(image, A.grid.ndim) - found.bulk).abs() > 0.25 * found.bulk
+        shadowed = ratio(A.T(missing.to(y)), A.T(torch.ones_like(y[:1])))
+        model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, A.grid.ndim, 3)
+        squared_excess = pick((y - tissue) / level, cells).square()
         return problem._replace(y=y, weights=weights).having(
             level=level,
             noise=noise,
-            caution=(1 + typical * (_MODEL_ERROR * level * shadowed / noise).square()).sqrt(),
+            weight_map=(1 + typical * (model_error / noise).square()).sqrt(),
             skeleton=skeleton,
             cells=cells,
             basis=basis,
             measured=hardening.unexplained(pick(y / level, cells), basis, cells),
-            trust=hardening.cell_mean(pick(weights, cells), basis, cells),
+            least_variance=_MODEL_ERROR**2
+            + (_NONLINEARITY * cell_mean(squared_excess, basis, cells)).square(),
+            cell_weights=cell_mean(pick(weights, cells), basis, cells),
         )
 
     def tune(self, problem: Problem) -> Problem:
         values = (problem := super().tune(problem)).values
-        weight = values.regularizer.scaled_weight * values.caution
+        weight = values.regularizer.scaled_weight * values.weight_map
         return problem.having(regularizer=values.regularizer.replace(scaled_weight=weight))
 
     def init(self, problem: Problem) -> Any:
-        return State(super().init(problem), problem.values.skeleton.first)
+        first = problem.values.skeleton.first
+        warm_up = (_FIRST_BALANCE / problem.values.balance).clamp(max=1).expand_as(first)
+        return State(super().init(problem), first, warm_up)
+
+    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]:
+        return [*state, torch.ones_like(state[-1])] if format == 1 else state
 
     def step(self, state: Any, problem: Problem) -> Any:
-        linear = self._linearised(state, problem)
-        main = super().step(state.main, linear)
+        linear = self._linearised(state, _rebalanced(problem, state.warm_up))
+        values = linear.values
+        decay = self.precondition * _SMOOTH_ERROR * values.multiplier_step / values.typical_weight
+        main = super().step(
+            state.main._replace(multiplier=state.main.multiplier / (1 + decay)), linear
+        )
         excess = linear.y - main.sinogram + main.gap
-        return State(main, bone.refined(state.bone, excess, problem.values.skeleton, problem.A))
+        factor = bone.refined(state.bone, excess, values.skeleton, problem.A)
+        return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1))
 
     def objective(self, state: Any, problem: Problem) -> Tensor:
         return super().objective(state.main, self._linearised(state, problem))
 
     def result(self, state: Any, problem: Problem) -> Tensor:
         """The projector interpolates between pixels, so their means are a little smoother."""
-        tissue = torch.lerp(state.image, smoothed(state.image, problem.grid.ndim), 0.5)
-        excess = pick(problem.y - state.main.sinogram + state.main.gap, problem.values.cells)
-        return tissue + hardening.metal_image(excess, problem.values.cells)
+        A, y, weights, _, values = problem
+        tissue = smoothed(state.image, problem.grid.ndim, 1 / 16)
+        linear = self._linearised(state, problem)
+        share = ratio(linear.weights.square(), weights.square()).clamp(max=1)
+        detail = lost_detail(linear.y - A(tissue), share, values.texture, values.found.bulk, A)
+        tissue = project_box(tissue + detail, values.lower, values.upper)
+        excess = pick(y - state.main.sinogram + state.main.gap, values.cells)
+        return tissue + hardening.metal_image(excess, values.cells)
 
     def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
-        linear = self._linearised(state, problem)
-        return super().details(state, linear) | {"bone_hardening": state.bone.flatten()}
+        weights = self._linearised(state, problem).weights
+        own = {"weights": weights, "bone_hardening": state.bone.flatten()}
+        return super().details(state, problem) | own
 
     def _linearised(self, state: State, problem: Problem) -> Problem:
         """The problem with what each ray says about the tissue, and how much that counts."""
         _, y, weights, _, values = problem
-        cells, level = values.cells, values.level.flatten(1)
+        cells, level, plain = values.cells, values.level.flatten(1), values.cell_weights
         tissue = (pick(state.main.sinogram, cells) - pick(state.main.gap, cells)) / level
         residual, slope, variance = hardening.fit(values.measured, tissue, values.basis, cells)
         seen = level * (tissue + residual * slope / (slope.square() + 0.01))
-        doubt = (values.distrust * (values.level / values.noise).square()).flatten(1) * variance
-        trust = values.trust * slope * (slope.square() + doubt * values.trust**2 + 1e-6).rsqrt()
-        keep = put(values.keep, cells, 1 / (1 + values.sinogram_step.flatten(1) * trust.square()))
+        scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
+        variance = scale * (variance + values.least_variance)
+        own = plain * slope * (slope.square() + variance * plain**2 + 1e-6).rsqrt()
         y = put(torch.addcmul(y, state.bone, values.skeleton.pattern), cells, seen)
-        return problem._replace(y=y, weights=put(weights, cells, trust)).having(keep=keep)
+        weights = put(weights, cells, own)
+        keep = 1 / (1 + values.sinogram_step * weights.square())
+        return problem._replace(y=y, weights=weights).having(keep=keep)
+
+
+def _rebalanced(problem: Problem, factor: Tensor) -> Problem:
+    """At the full balance, the regularizer would blur the start before the data could answer."""
+    values = problem.values
+    return problem.having(
+        primal_step=values.primal_step * factor,
+        sinogram_step=values.sinogram_step * factor,
+        multiplier_step=values.multiplier_step / factor,
+        dual_step=values.dual_step / factor,
+    )

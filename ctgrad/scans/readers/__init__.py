@@ -28,7 +28,7 @@ SUFFIXES: dict[str | tuple[str, ...], Reader] = {
     (".png", ".bmp", ".jpg", ".jpeg"): pictures.read_picture,
     (".csv", ".tsv", ".txt", ".dat", ".asc"): text.read_text,
     ".xtekct": nikon.read_xtekct,
-    (".nii", ".nii.gz"): medical.read_nifti,
+    medical.NIFTI: medical.read_nifti,
 }
 _KEYED = (binary.read_npz, matlab.read_matlab, matlab.read_matlab_hdf5, hdf5.read_hdf5)
 _PICKLES = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")

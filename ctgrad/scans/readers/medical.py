@@ -14,6 +14,7 @@ import numpy as np
 from ctgrad.errors import InputError
 from ctgrad.scans.readers.stored import Contents, Index, Stored, check_memory, reading
 
+NIFTI = (".nii", ".nii.gz")
 _AIR = -1000.0
 
 
@@ -46,6 +47,9 @@ def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Con
     first = headers[slices[0][0]]
     if len({(header.Rows, header.Columns) for header in headers.values()}) > 1:
         raise InputError(f"the slices in {path} differ in size: take the odd ones out")
+    pixels = [_tag(each, 0, "PixelMeasuresSequence", "PixelSpacing") for each in headers.values()]
+    if all(pixels) and not np.allclose(np.array(pixels, float), np.array(pixels[0], float), 1e-3):
+        raise InputError(f"the slices in {path} differ in pixel size: take the odd ones out")
     if first.get("SamplesPerPixel", 1) != 1:
         raise InputError(f"{path} is in colour: a screen shot, perhaps, and not the scan's values")
     slices, step = _ordered(path, slices, headers)
@@ -56,10 +60,9 @@ def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Con
         return np.stack([_pixels(f, n, headers[f], hounsfield)[index[-2:]] for f, n in wanted])
 
     shape = (len(slices), first.Rows, first.Columns)[len(slices) == 1 :]
-    pixel = _tag(first, 0, "PixelMeasuresSequence", "PixelSpacing")
-    spacing = (step, *map(float, pixel))[-len(shape) :] if pixel else None
+    spacing = (step, *map(float, pixels[0]))[-len(shape) :] if pixels[0] else None
     stored = Stored(path, "", shape, np.dtype("float32"), fetch)
-    return Contents(stored, spacing=spacing, unit="hu" if hounsfield else None)
+    return Contents(stored, spacing=spacing, unit="hu" if hounsfield else None, dicom_frames=slices)
 
 
 def read_nifti(path: Path, key: str | None) -> Contents:
@@ -138,7 +141,7 @@ def _pixels(file: Path, frame: int, header: Any, hounsfield: bool) -> np.ndarray
 
     with reading(file):
         try:
-            source = file if "TransferSyntaxUID" in header.file_meta else _without_preamble(file)
+            source = file if "TransferSyntaxUID" in header.file_meta else whole_dataset(file)
             raw = pydicom.pixels.pixel_array(source, index=frame)
         except RuntimeError as error:
             if "missing dependencies" not in str(error):
@@ -147,22 +150,38 @@ def _pixels(file: Path, frame: int, header: Any, hounsfield: bool) -> np.ndarray
                 f"{file} is compressed as {header.file_meta.TransferSyntaxUID.name}: "
                 "pip install 'pylibjpeg[all]'"
             ) from None
+    return to_values(raw, frame, header, hounsfield)[0]
+
+
+def rescale(header: Any, frame: int) -> tuple[float, float]:
+    """The slope and the intercept that turn stored numbers into values."""
     slope, intercept = (
         _tag(header, frame, "PixelValueTransformationSequence", f"Rescale{name}")
         for name in ("Slope", "Intercept")
     )
-    values = raw.astype(np.float32) * float(slope or 1) + float(intercept or 0)
+    return float(slope or 1), float(intercept or 0)
+
+
+def to_values(
+    raw: np.ndarray, frame: int, header: Any, hounsfield: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """A frame's values, with air for its padding, and where that padding is."""
+    slope, intercept = rescale(header, frame)
+    values, padded = raw.astype(np.float32) * slope + intercept, np.zeros(raw.shape, bool)
     if (padding := header.get("PixelPaddingValue")) is not None:
         ends = np.array([padding, header.get("PixelPaddingRangeLimit", padding)]).astype(raw.dtype)
-        values[(raw >= ends.min()) & (raw <= ends.max())] = _AIR if hounsfield else 0
+        padded = (raw >= ends.min()) & (raw <= ends.max())
     if hounsfield and values[0, 0] < 2 * _AIR and values[0, 0] == values[-1, -1]:
-        values[values == values[0, 0]] = _AIR  # padding that no element declares
-    return values
+        padded |= values == values[0, 0]  # padding that no element declares
+    values[padded] = _AIR if hounsfield else 0
+    return values, padded
 
 
-def _without_preamble(file: Path) -> Any:
+def whole_dataset(file: Path) -> Any:
+    """With its pixels. A file without a preamble has the default transfer syntax."""
     import pydicom
 
     dataset = pydicom.dcmread(file, force=True)
-    dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
     return dataset

@@ -73,6 +73,7 @@ class Contents:
         missing: why `angles`, `flats` or `darks`, which the file refers to, cannot be read.
         unused: the numbers and lists beside `data` whose meaning is not known.
         spacing, unit: of `data` as an image.
+        dicom_frames: the file and the frame of each slice, if `data` comes from DICOM.
     """
 
     data: Stored
@@ -88,6 +89,7 @@ class Contents:
     unused: list[str] = field(default_factory=list)
     spacing: tuple[float, ...] | None = None
     unit: str | None = None
+    dicom_frames: list[tuple[Path, int]] = field(default_factory=list)
 
 
 @contextmanager

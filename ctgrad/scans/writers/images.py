@@ -47,7 +47,7 @@ def write_image(
             "DICOM is in Hounsfield units: give water, the attenuation of water in 1/mm "
             "(about 0.02 at 70 keV)"
         )
-    _check_free(path, overwrite, folder=dicom and grid.ndim == 3)
+    check_free(path, overwrite, folder=dicom and grid.ndim == 3)
 
     def slices() -> Iterator[np.ndarray]:
         for part in image if grid.ndim == 3 else [image]:
@@ -65,7 +65,7 @@ def write_image(
         raise InputError(f"cannot write {path}: {reason}. Is the disk full?") from error
 
 
-def _check_free(path: Path, overwrite: bool, folder: bool) -> None:
+def check_free(path: Path, overwrite: bool, folder: bool) -> None:
     if not path.exists():
         return
     if path.is_dir() != folder or (folder and any(f.suffix != ".dcm" for f in path.iterdir())):

@@ -60,6 +60,9 @@ class Solver(Tunable):
         """1 if the axis before the sinogram's own holds energy bins that are solved together."""
         return 0
 
+    def check(self, A: Projector) -> None:
+        """Refuse an operator that does not suit this solver's settings."""
+
     def prepare(self, problem: Problem) -> Problem:
         """Work that is done once: default weights, the start, measurements of the data."""
         ones = problem.y.new_ones([1] * problem.y.ndim)
@@ -88,6 +91,10 @@ class Solver(Tunable):
     def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
         """Batched tensors for `Report.details`."""
         return {}
+
+    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]:
+        """Today's state from the tensors of a snapshot, which may have an earlier `format`."""
+        return state
 
     def forward(
         self, y: Tensor, A: Projector, weights: Tensor | None = None, x0: Tensor | None = None
@@ -143,6 +150,7 @@ class Solver(Tunable):
         if not hasattr(A, "sinogram_shape"):
             raise InputError("a solver takes the sinogram first and then the Projector")
         check_tensor("sinogram", y, A.sinogram_shape)
+        self.check(A)
         self._check_mode()
         y = y.to(torch.promote_types(y.dtype, torch.float32))
         problem, batch = pose(y, A, weights, x0, self.given(y), self.channels)
@@ -151,7 +159,7 @@ class Solver(Tunable):
                 'differentiate="implicit" needs one step that is repeated until it changes '
                 'nothing, but a PerIteration parameter makes each step differ. Use "checkpoint".'
             )
-        return Loop(self, self.prepare(problem), record), batch
+        return Loop(self, self.prepare(problem), problem.y, record), batch
 
     def _finish(self, loop: Loop) -> Tensor:
         if self.differentiate == "implicit" and torch.is_grad_enabled():

@@ -17,7 +17,7 @@ from ctgrad.solvers.engine.heap import release_free_pages
 from ctgrad.solvers.engine.problem import Problem, blaming_maps
 
 CHECK = 5
-SNAPSHOT_FORMAT = 1
+SNAPSHOT_FORMAT = 2
 _PACKED = 32  # rows of history in one block: each small block can pin a large hole in the heap
 _BLOWN_UP = 1e4  # times the size that the data and the start give the image
 _SETTLED_BY = 100  # an image that still changes by half of itself after this many is oscillating
@@ -33,6 +33,7 @@ class Algorithm(Protocol):
     def step(self, state: Any, problem: Problem) -> Any: ...
     def objective(self, state: Any, problem: Problem) -> Tensor: ...
     def result(self, state: Any, problem: Problem) -> Tensor: ...
+    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]: ...
 
 
 class Progress:
@@ -66,9 +67,9 @@ class Progress:
 
 
 class Loop:
-    """One solve of a prepared problem."""
+    """One solve of a prepared problem. `measured` is its sinogram before it was prepared."""
 
-    def __init__(self, solver: Algorithm, problem: Problem, record: bool) -> None:
+    def __init__(self, solver: Algorithm, problem: Problem, measured: Tensor, record: bool) -> None:
         self.solver, self.record = solver, record
         self.callback: Callable[[Progress], None] | None = None
         with blaming_maps(solver, problem.grid):
@@ -87,7 +88,7 @@ class Loop:
         self._finished: list[tuple[Tensor, Any]] = []
         self._leaving: Tensor | None = None
         with torch.no_grad():
-            self.data_size = norms(problem.y)
+            self.data_size = norms(measured)
             least = self.data_size / problem.A.norm(problem.y)
             self._size = torch.maximum(least, norms(self.state.image))
 
@@ -129,22 +130,25 @@ class Loop:
         """Go on from `Progress.snapshot()`."""
         if not isinstance(snapshot, dict) or "format" not in snapshot:
             raise InputError("resume takes what Progress.snapshot() returned")
-        if snapshot["format"] != SNAPSHOT_FORMAT:
+        if snapshot["format"] not in range(1, SNAPSHOT_FORMAT + 1):
             raise InputError(
-                f"the snapshot has format {snapshot['format']}, and this ctgrad reads format "
-                f"{SNAPSHOT_FORMAT}. Start the solve again."
+                f"the snapshot has format {snapshot['format']}, and this ctgrad reads formats "
+                f"up to {SNAPSHOT_FORMAT}. Upgrade ctgrad, or start the solve again."
             )
-        fresh = leaves(self.state)
+        fresh, state = (
+            leaves(self.state),
+            self.solver.migrate(snapshot["state"], snapshot["format"]),
+        )
         if (
             snapshot["solver"] != type(self.solver).__name__
-            or [t.shape for t in snapshot["state"]] != [t.shape for t in fresh]
+            or [t.shape for t in state] != [t.shape for t in fresh]
             or not snapshot["data_size"].to(self.data_size).allclose(self.data_size, 1e-4, 0)
         ):
             raise InputError(
                 "the snapshot is of another solver or another scan. Resume with the same ones, "
                 "or start again."
             )
-        stored = zip(snapshot["state"], fresh, strict=True)
+        stored = zip(state, fresh, strict=True)
         self.state = rebuild(self.state, [tensor.to(like) for tensor, like in stored])
         self.iteration, self.converged = snapshot["iteration"], snapshot["converged"].clone()
         running = max(self.iteration, self.solver.iterations)

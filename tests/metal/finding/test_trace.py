@@ -5,10 +5,10 @@ import pytest
 import torch
 
 from ctgrad import find_metal, metal_weights
-from ctgrad.metal.finding.trace import grown
+from ctgrad.metal.finding.search import density_within
 from ctgrad.metal.interpolation import interpolate
 from ctgrad.metal.polychromatic.outline import outline
-from ctgrad.solvers.tuning.start import rough_image
+from ctgrad.metal.regions import grown
 from tests.metal.scans import IMPLANTS, A, scan
 from tests.scenes import distance, noise
 
@@ -68,5 +68,6 @@ def test_interpolation_is_numpys():
 def test_the_outline_is_finer_than_the_grid():
     y = scan("rod").sinogram
     found, exact = find_metal(y, A), IMPLANTS["rod"][0].shape.chords(A.beam)
-    fine = outline(rough_image(y, A), found.labels.numpy(), 1, found.bulk.item(), A).lengths
+    contrast = density_within(y, found.labels > 0, A, found.bulk.item()) / found.bulk
+    fine = outline(contrast, found.labels, 1, A).lengths
     assert distance(fine, exact) < min(0.08, 0.6 * distance(A((found.labels > 0).float()), exact))

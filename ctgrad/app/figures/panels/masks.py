@@ -21,8 +21,22 @@ def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
     labels = labels.max(0) if labels.ndim == 3 else labels
     ndim = outcome.A.grid.ndim
     rays = {name: pictures.middle(details[name], ndim) for name in _KINDS}
-    rays = {name: each[:, each.shape[1] // 2] if ndim == 3 else each for name, each in rays.items()}
+    rays = {name: each.any(1) if ndim == 3 else each for name, each in rays.items()}
     return [partial(_pieces, labels), partial(_rays, rays)]
+
+
+def outline(axes: Any, outcome: Outcome, at: list[int] | None, plane: int) -> None:
+    """On a cut of the result: the metal's outline in green, and what it leaves out in red."""
+    grid, (height, width) = outcome.A.grid, axes.images[0].get_array().shape
+    for name, colour in (("metal", "lime"), ("unexplained", "red")):
+        if name in outcome.report.details:
+            mask = pictures.middle(outcome.report.details[name], grid.ndim) > 0
+            cut = pictures.cuts(mask, grid, at)[plane][0]
+            if cut.any() and not cut.all() and min(cut.shape) > 1:
+                extent = (-0.5, width - 0.5, -0.5, height - 0.5)
+                axes.contour(
+                    cut, [0.5], colors=colour, linewidths=0.6, extent=extent, origin="lower"
+                )
 
 
 def _pieces(labels: np.ndarray, axes: Any) -> None:

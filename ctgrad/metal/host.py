@@ -1,0 +1,36 @@
+"""Masks are made on the host, once, and item by item. These keep that out of a compiled graph."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctgrad.parameters import readable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def eagerly(function: Function) -> Function:
+    return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def has_values(tensor: Tensor) -> bool:
+    """False for a tensor that is only a shape, in which there is no metal to find."""
+    if tensor.is_meta or isinstance(tensor, torch._subclasses.FakeTensor):
+        return False
+    if not readable(tensor):
+        raise NotImplementedError("metal cannot be segmented inside torch.func; pass weights")
+    return True
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def per_item(value: float | Tensor | None, shape: tuple[int, ...]) -> list[Any]:
+    """A number for each item of a batch of this shape, or None for each."""
+    if value is None:
+        return [None] * int(np.prod(shape))
+    return torch.as_tensor(value).expand(shape).flatten().tolist()

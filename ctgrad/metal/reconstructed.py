@@ -1,0 +1,125 @@
+"""Metal artifacts in slices that have no raw data.
+
+A slice is projected along a virtual scanner. Its streaks then lie mostly in the metal's trace,
+which a metal method mends. Only the change that this makes is added to the slice, so the slice
+keeps its own sharpness and noise.
+"""
+
+import copy
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctgrad.errors import InputError
+from ctgrad.geometry import Grid, ParallelBeam
+from ctgrad.metal.baselines.inpainting import NMAR
+from ctgrad.metal.host import on_host, per_item
+from ctgrad.metal.interpolation import interpolate
+from ctgrad.metal.regions import grown, trace_of
+from ctgrad.metal.weighted import MetalSolver
+from ctgrad.operators.differences import Gradient
+from ctgrad.operators.projector import Projector
+from ctgrad.solvers.engine.base import Report, Solver
+from ctgrad.solvers.engine.loop import Progress
+from ctgrad.solvers.tuning.start import rough_image
+from ctgrad.solvers.tuning.statistics import ratio
+
+WATER = 0.02  # 1/mm: what 0 HU stands for
+THRESHOLD = 4 * WATER  # 3000 HU, just below where most images are clipped
+_WINDOW = 12  # pixels: the standard deviation of the window in which a correction must help
+_GAIN = 2.0  # a change that cancels half of its own gradients there is taken in full
+_THICKEST = 0.6  # of the greatest half thickness: such pieces are taken for metal first
+_STAYS = 0.4  # of the threshold: what a pixel of metal still reads once its neighbours are gone
+_ROUNDS = 5
+_STRONG = 0.05 * WATER  # where streaks are stronger than 50 HU, the finest detail is theirs too
+
+
+def virtual_scanner(grid: Grid) -> ParallelBeam:
+    """It sees the whole grid, with enough views and bins to reproduce an image."""
+    size = min(grid.spacing) / math.sqrt(2)
+    views = 4 * math.ceil(0.35 * max(grid.extent) / min(grid.spacing))
+    return ParallelBeam(views, 2 * math.ceil(math.hypot(*grid.extent) / size / 2) + 4, size)
+
+
+def default_solver() -> Solver:
+    """An image's metal is blurred, and its streaks are wide, so the margin and spread are too."""
+    return NMAR(margin=2, spread=0.4)
+
+
+def check_solver(solver: Solver) -> MetalSolver:
+    if not isinstance(solver, MetalSolver):
+        raise InputError(
+            f"{type(solver).__name__} is no method for metal, so it cannot correct an image. Use "
+            "NMAR (algo=nmar_image), or another metal method."
+        )
+    return solver
+
+
+@torch.no_grad()
+def correct(
+    solver: Solver, images: Tensor, A: Projector,
+    callback: Callable[[Progress], None] | None = None, resume: dict[str, Any] | None = None,
+) -> Report:  # fmt: skip
+    """Correct a batch of slices in 1/mm. One without metal comes back as it is."""
+    solver = copy.deepcopy(check_solver(solver))
+    solver.check(A)
+    masks = solver.metal
+    threshold = torch.as_tensor(THRESHOLD if masks.threshold is None else masks.threshold)
+    if masks.outline is None:
+        pairs = zip(images, per_item(threshold, (len(images),)), strict=True)
+        masks.outline = torch.stack([_outline(image, limit, A) for image, limit in pairs])
+    metal = masks.outline.to(images.device).expand_as(images) > 0
+    used = {"metal.threshold": threshold.expand(len(images))}
+    if not metal.any():
+        none = torch.zeros(len(images), dtype=torch.long)
+        history = dict.fromkeys(("change", "objective"), images.new_empty(0, len(images)))
+        return Report(images, none, none == 0, history, used, {"metal": metal.byte()})
+    y = A(images)
+    report = solver.solve(y, A, None, None, callback, resume)
+    again = rough_image(y, A, getattr(solver, "filter", "ramp"))
+    change, outside = report.image - again, ~grown(metal, 2) & metal.any((1, 2), keepdim=True)
+    streaks = _local_mean((change - _local_mean(change, 2)).square() * outside, 4)
+    change = change - (images - again) * (streaks / (streaks + _STRONG**2))
+    result = images + _helpful(images, change, outside) * change * ~metal
+    return replace(report, image=result, parameters=report.parameters | used)
+
+
+def _outline(image: Tensor, threshold: float, A: Projector) -> Tensor:
+    """Streaks reach the threshold too. So the thickest pieces are taken out of the scan first, and
+    of the other bright pixels only those that stay bright are metal."""
+    from scipy import ndimage
+
+    bright, metal = image >= threshold, torch.zeros_like(image, dtype=torch.bool)
+    if not bright.any():
+        return metal
+    y, left = A(image), bright
+    for _ in range(_ROUNDS):
+        depth = ndimage.distance_transform_edt(on_host(left))
+        least = _THICKEST * depth.max()
+        thickest = ndimage.distance_transform_edt(depth <= least) <= least + 0.5
+        metal = metal | left & torch.from_numpy(thickest).to(left)
+        rest = rough_image(interpolate(y, grown(trace_of(metal, A), 1)), A, "ramp")
+        left = bright & ~metal & (rest > _STAYS * threshold)
+        if not left.any():
+            break
+    return metal | left
+
+
+def _helpful(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
+    """How much of the change to take: all where it cancels the image's gradients, and none where
+    it only adds streaks of its own."""
+    slopes, step = (Gradient()(_local_mean(each, 1)) for each in (images, change))
+    cancelled, added = (
+        _local_mean(outside * (each * step).sum(1), _WINDOW) for each in (slopes, step)
+    )
+    return ratio(-_GAIN * cancelled, added).clamp(0, 1)
+
+
+def _local_mean(images: Tensor, sigma: float) -> Tensor:
+    from scipy import ndimage
+
+    return torch.from_numpy(ndimage.gaussian_filter(on_host(images), (0, sigma, sigma))).to(images)

@@ -1,0 +1,60 @@
+"""Masks, and projectors for the small parts of a grid that they cover."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ctgrad.geometry import Grid
+from ctgrad.operators.projector import Projector
+
+Box = tuple[slice, ...]
+
+
+def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
+    """A batch of masks, dilated by so many pixels along each of the last `ndim` axes."""
+    for axis in range(-ndim, 0):
+        for _ in range(pixels):
+            size = mask.shape[axis]
+            inner = mask.narrow(axis, 0, size - 1) | mask.narrow(axis, 1, size - 1)
+            first, last = mask.narrow(axis, 0, 1), mask.narrow(axis, size - 1, 1)
+            mask = torch.cat([first, inner], axis) | torch.cat([inner, last], axis)
+    return mask
+
+
+def bounding_box(mask: Tensor, border: int = 0) -> Box:
+    """Around a mask that is not empty."""
+    points = mask.nonzero()
+    ends = zip(points.amin(0).tolist(), points.amax(0).tolist(), mask.shape, strict=True)
+    return tuple(slice(max(0, a - border), min(n, b + 1 + border)) for a, b, n in ends)
+
+
+def box_projector(A: Projector, box: Box, finer: int = 1) -> Projector:
+    """For a box of A's grid. Grids are centred on the axis, so the scanner is moved instead."""
+    beam, vectors = A.beam, A.beam.to_vectors().detach().clone()
+    middle = [(s.start + s.stop - n) / 2 for s, n in zip(box, A.grid.shape, strict=True)]
+    vectors[:, int(beam.kind == "parallel") : 2] -= A.grid.to_world(vectors.new_tensor(middle))
+    grid = Grid([s.stop - s.start for s in box], A.grid.spacing).refined(finer)
+    return Projector(beam.along(vectors, beam.shape[-1]), grid)
+
+
+def sparse_views(y: Tensor, A: Projector, views: int) -> tuple[Tensor, Projector]:
+    """One sinogram and its projector, thinned to at least so many views."""
+    step = max(1, len(y) // views)
+    vectors = A.beam.to_vectors().detach()[::step].clone()
+    return y[::step], Projector(A.beam.along(vectors, A.beam.shape[-1]), A.grid)
+
+
+def trace_of(mask: Tensor, A: Projector) -> Tensor:
+    """The rays that meet one mask. Only its own part of the grid is projected, if that is small."""
+    if not mask.any():
+        return mask.new_zeros(A.sinogram_shape)
+    box = bounding_box(mask, 2)
+    if _worth_a_projector(box, A):
+        mask, A = mask[box], box_projector(A, box)
+    return A(mask.float()) > 1e-3 * min(A.grid.spacing)
+
+
+def _worth_a_projector(box: Box, A: Projector) -> bool:
+    """A new projector must lay out its rays, which in 2D costs more than a projection does."""
+    return A.grid.ndim == 3 and 4 * math.prod(s.stop - s.start for s in box) < A.grid.size

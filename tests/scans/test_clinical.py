@@ -1,0 +1,133 @@
+"""Metal artifacts in images without raw data, from arrays, DICOM and NIfTI."""
+
+import nibabel
+import numpy as np
+import pydicom
+import pytest
+import torch
+
+import ctgrad
+from ctgrad import InputError
+from ctgrad.metal.regions import grown
+from ctgrad.scans import correct_metal, read_image, write_image
+from tests.metal.scans import clinical, scan, write_series
+
+CLEAN, STREAKED = clinical("none"), clinical("rods")
+TISSUE = (CLEAN > -500) & ~grown(scan("rods").metal > 0, 2).numpy()
+
+
+def error(image, where=TISSUE):
+    return np.sqrt(np.mean((image - CLEAN)[where] ** 2))
+
+
+def test_streaks_go_and_the_rest_stays():
+    first, second = correct_metal(np.stack([CLEAN, STREAKED]))
+    np.testing.assert_array_equal(first, CLEAN)
+    assert error(second) < 0.6 * error(STREAKED)
+    assert (second[scan("rods").metal == 1] == 3071).all()
+    np.testing.assert_array_equal(correct_metal(torch.from_numpy(STREAKED)), second)
+
+
+def test_padding_stays_where_the_field_of_view_cuts_the_body():
+    outside = np.hypot(*(np.indices((96, 96)) - 47.5)) > 36
+    result = correct_metal(np.where(outside, -3024, STREAKED))
+    assert (result[outside] == -3024).all()
+    assert error(result, TISSUE & ~outside) < 0.65 * error(STREAKED, TISSUE & ~outside)
+
+
+def test_a_bright_spot_that_casts_no_streaks_gains_none():
+    enamel = CLEAN.copy()
+    enamel[60:64, 44:48] = 3071
+    change = correct_metal(enamel) - enamel
+    assert np.abs(change[TISSUE & ~grown(torch.tensor(enamel > 3000), 2, 6).numpy()]).mean() < 4
+
+
+def test_an_outline_of_the_whole_stack_says_which_slices_to_correct():
+    outline = torch.zeros(10, 96, 96)
+    outline[9] = scan("rods").metal
+    solver = ctgrad.NMAR(metal=ctgrad.MetalMasks(outline=outline))
+    result = correct_metal(np.stack([STREAKED] * 10), solver=solver)
+    assert (result[:9] == STREAKED).all()
+    assert error(result[9]) < 0.6 * error(STREAKED)
+    with pytest.raises(InputError, match="outline has shape"):
+        correct_metal(np.stack([STREAKED] * 3), solver=solver)
+
+
+def test_a_derived_series_keeps_the_patient_and_the_positions(tmp_path):
+    source = write_series(tmp_path / "in", [CLEAN, STREAKED, CLEAN])
+    result = correct_metal(source, tmp_path / "out")
+    old, new = (
+        [pydicom.dcmread(f) for f in sorted(d.iterdir())] for d in (source, tmp_path / "out")
+    )
+    for before, after in zip(old, new, strict=True):
+        for name in (
+            "PatientName",
+            "StudyInstanceUID",
+            "FrameOfReferenceUID",
+            "ImagePositionPatient",
+        ):
+            assert after[name] == before[name]
+        assert after.SOPInstanceUID == after.file_meta.MediaStorageSOPInstanceUID
+        assert after.SourceImageSequence[0].ReferencedSOPInstanceUID == before.SOPInstanceUID
+        assert after.ImageType[0] == "DERIVED"
+        assert "MAR" in after.SeriesDescription
+        assert "NMAR" in after.DerivationDescription
+        assert after.pixel_array[0, 0] == before.pixel_array[0, 0] == before.PixelPaddingValue
+    assert len({each.SOPInstanceUID for each in old + new}) == 6
+    assert len({each.SeriesInstanceUID for each in old + new}) == 2
+    assert [a.PixelData == b.PixelData for a, b in zip(old, new, strict=True)] == [
+        True,
+        False,
+        True,
+    ]
+    np.testing.assert_allclose(read_image(tmp_path / "out").values, result, atol=0.501)
+    with pytest.raises(InputError, match="exists"):
+        correct_metal(source, tmp_path / "out")
+    with pytest.raises(InputError, match="replace the source"):
+        correct_metal(source, source, overwrite=True)
+
+
+@pytest.mark.parametrize("name", ["abdomen", "head"])
+def test_a_clinical_slice_without_metal_is_unchanged(samples, tmp_path, name):
+    source = samples / "slices" / f"{name}.dcm"
+    correct_metal(source, tmp_path / "out.dcm")
+    before, after = (pydicom.dcmread(each) for each in (source, tmp_path / "out.dcm"))
+    np.testing.assert_array_equal(after.pixel_array, before.pixel_array)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (2, 0, 1)])
+def test_nifti_keeps_its_axes(tmp_path, axes):
+    volume = np.stack([CLEAN[:, 4:], STREAKED[:, 4:], CLEAN[:, 4:] + 7]).T.transpose(axes)
+    affine = np.diag([1.8, -1.8, 3, 1])[:, [*axes, 3]]
+    nibabel.save(nibabel.Nifti1Image(volume.astype("i2"), affine), tmp_path / "in.nii")
+    result = correct_metal(tmp_path / "in.nii", tmp_path / "out.nii.gz")
+    np.testing.assert_allclose(nibabel.load(tmp_path / "out.nii.gz").affine, affine, rtol=1e-6)
+    np.testing.assert_array_equal(read_image(tmp_path / "out.nii.gz").values, result)
+    assert (result != read_image(tmp_path / "in.nii").values).any((1, 2)).tolist() == [0, 1, 0]
+
+
+def test_what_cannot_be_corrected_is_refused(tmp_path):
+    for image in (STREAKED + 1024, 0.02 * (1 + STREAKED / 1000)):
+        with pytest.raises(InputError, match="not a CT image in Hounsfield units"):
+            correct_metal(image)
+    with pytest.raises(InputError, match="no method for metal"):
+        correct_metal(STREAKED, solver=ctgrad.PDHG())
+    for name, image, spacing in (("size", CLEAN[:64], 1.8), ("pixel size", CLEAN, 1.5)):
+        folder = write_series(tmp_path / name, [CLEAN, STREAKED])
+        write_image(folder / "odd.dcm", 0.02 * (1 + image / 1000), spacing, water=0.02)
+        odd = pydicom.dcmread(folder / "odd.dcm")
+        odd.SeriesInstanceUID = pydicom.dcmread(folder / "00001.dcm").SeriesInstanceUID
+        odd.save_as(folder / "odd.dcm")
+        with pytest.raises(InputError, match=f"differ in {name}"):
+            correct_metal(folder)
+
+
+@pytest.mark.parametrize("name", ["spine", "seeds"])
+def test_the_error_is_halved_on_another_simulators_image(samples, name):
+    from tests.metal.scans import xcist
+
+    y, A, reference, body = xcist(samples, name)
+    image = (1000 * (ctgrad.fbp(y, A).numpy() / 0.02 - 1)).clip(max=3071)
+    assert np.linalg.norm((correct_metal(image) - reference)[body]) < 0.5 * np.linalg.norm(
+        (image - reference)[body]
+    )
