@@ -1,5 +1,6 @@
-"""What ctgrad stored in format 1 still opens. `format_1` holds what that release made of one scan."""
+"""What was stored in format 1 still opens. `format_1` holds what that release made of one scan."""
 
+import copy
 from pathlib import Path
 
 import pytest
@@ -13,6 +14,13 @@ from tests.scenes import distance
 FOLDER = Path(__file__).parent / "format_1"
 STORED = torch.load(FOLDER / "tensors.pt", weights_only=True)
 Y = STORED["y"]
+THEN = {"iterations": 10, "tol": 0, "balance": 3.0, "inner_steps": 3, "texture": 0.0}
+MENDED = {
+    "FSPDHG": ctgrad.FSPDHG(iterations=10, tol=0),
+    "PrePDHG": ctgrad.PrePDHG(iterations=10, tol=0),
+    "PolyMAR": ctgrad.PolyMAR(**THEN),
+    "layer": ctgrad.PolyMAR(ctgrad.TV(strength=ctgrad.PerIteration([1, 2])), distrust=0.7, **THEN),
+}
 
 
 @pytest.fixture(scope="module")
@@ -20,17 +28,20 @@ def pickles():
     return torch.load(FOLDER / "pickles.pt", weights_only=False)
 
 
-@pytest.mark.parametrize("name", STORED["images"])
+@pytest.mark.parametrize("name", [name for name in STORED["images"] if name not in MENDED])
 def test_a_pickled_solver_gives_its_image(pickles, name):
-    """A metal method now finds a better outline, and poly_mar shows the metal in another way."""
-    solver, expected = pickles["solvers"][name], STORED["images"][name]
-    image = solver(Y, pickles["A"]).detach()
+    solver = copy.deepcopy(pickles["solvers"][name])
     if isinstance(solver, MetalSolver):
-        tissue = nn.functional.max_pool2d(expected[None], 3, 1, 1)[0] < 0.05
-        assert distance(image[tissue], expected[tissue]) < 0.15
-        assert image[expected > 0.15].min() > 0.08
-    else:
-        assert distance(image, expected) < 1e-3
+        assert solver(Y, pickles["A"]).isfinite().all()
+        solver.metal.method = "threshold"  # the only one that there was
+    assert distance(solver(Y, pickles["A"]), STORED["images"][name]) < 1e-3
+
+
+@pytest.mark.parametrize("name", MENDED)
+def test_a_pickle_of_a_mended_method_keeps_its_settings(pickles, name):
+    torch.testing.assert_close(
+        pickles["solvers"][name](Y, pickles["A"]), MENDED[name](Y, pickles["A"])
+    )
 
 
 def test_other_pickles_open_whole(pickles):
@@ -45,10 +56,20 @@ def test_other_pickles_open_whole(pickles):
 @pytest.mark.parametrize("name", STORED["snapshots"])
 def test_a_snapshot_is_gone_on_from(pickles, name):
     snapshot, make = STORED["snapshots"][name], getattr(ctgrad, name)
-    report = make(iterations=10, tol=0).solve(Y, pickles["A"], resume=snapshot)
-    assert report.iterations == 10
+    later = []
+    report = make(iterations=10, tol=0).solve(
+        Y, pickles["A"], resume=snapshot, callback=lambda at: later.append(at.iteration)
+    )
+    assert later == [10]
     assert torch.equal(report.history["change"][:5], snapshot["change"][:, 0])
-    assert distance(report.image, STORED["images"][name]) < (0.3 if name == "PolyMAR" else 0.03)
+    if name in MENDED:  # the image differs, but it does go on from the stored state
+        blank = snapshot | {"state": [0 * tensor for tensor in snapshot["state"]]}
+        other = make(iterations=10, tol=0).solve(Y, pickles["A"], resume=blank).image
+        assert distance(report.image, STORED["images"][name]) < distance(
+            other, STORED["images"][name]
+        )
+    else:
+        assert distance(report.image, STORED["images"][name]) < 1e-3
 
 
 def test_a_state_dict_loads():

@@ -84,7 +84,7 @@ def correct(
     change, outside = report.image - again, ~grown(metal, 2) & metal.any((1, 2), keepdim=True)
     streaks = _local_mean((change - _local_mean(change, 2)).square() * outside, 4)
     change = change - (images - again) * (streaks / (streaks + _STRONG**2))
-    result = images + _helpful(images, change, outside) * change * ~metal
+    result = images + helpful_share(images, change, outside) * change * ~metal
     return replace(report, image=result, parameters=report.parameters | used)
 
 
@@ -109,7 +109,7 @@ def _outline(image: Tensor, threshold: float, A: Projector) -> Tensor:
     return metal | left
 
 
-def _helpful(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
+def helpful_share(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
     """How much of the change to take: all where it cancels the image's gradients, and none where
     it only adds streaks of its own."""
     slopes, step = (Gradient()(_local_mean(each, 1)) for each in (images, change))

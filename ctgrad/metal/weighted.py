@@ -45,6 +45,9 @@ class MetalMasks(Tunable):
         margin: mm by which the outline is widened.
     """
 
+    outline: Tensor | None
+    threshold: float | Tensor | None
+
     def __init__(
         self,
         mask: str = "full",
@@ -81,7 +84,7 @@ class MetalSolver(Solver):
     metal: MetalMasks
 
     def check(self, A: Projector) -> None:
-        check_outline(self.metal.outline, A.grid)  # type: ignore[arg-type]
+        check_outline(self.metal.outline, A.grid)
 
     def find(self, problem: Problem) -> Problem:
         """The problem of the grid alone, with the values `rough`, `found` and `blocked`."""

@@ -53,12 +53,12 @@ def clinical(name):
 
 
 def write_series(folder, slices):
-    """DICOM with a patient, an intercept and declared padding in one corner."""
+    """DICOM with a patient, an intercept and declared padding in two corners."""
     write_image(folder, 0.02 * (1 + np.stack(slices) / 1000), (3, 1.8, 1.8), water=0.02)
     for file in folder.iterdir():
         dataset = pydicom.dcmread(file)
         raw = dataset.pixel_array + 1024
-        raw[:3, :3] = -2000
+        raw[:3, :3] = raw[-3:, -3:] = -2000
         dataset.PatientName, dataset.RescaleIntercept, dataset.PixelData = (
             "Phantom^A",
             -1024,

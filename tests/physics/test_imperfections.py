@@ -22,7 +22,7 @@ def scan(phantom=DISC, spectrum=Spectrum.single(70), noise=None, beam=BEAM, grid
 def test_scatter_has_the_ratio_that_is_asked_for():
     primary = scan()
     ratio = (primary - scan(scatter=0.2)).exp() - 1
-    assert ratio[primary > 0.25].median() == pytest.approx(0.2, rel=0.05)
+    assert float(ratio[primary > 0.25].median()) == pytest.approx(0.2, rel=0.05)
     assert ratio[0, 100] > 2 * ratio[0, 33] > 0
 
 
@@ -33,22 +33,22 @@ def test_blur_has_its_width_and_keeps_the_photons(key):
     sharp, blurred = (1 - (-scan(wire, **keys)[0].double()).exp() for keys in ({}, {key: 12.0}))
     places = (torch.arange(200) - 99.5) * 2.0
     before, after = ((each * places**2).sum() / each.sum() for each in (sharp, blurred))
-    assert math.sqrt(8 * math.log(2) * (after - before)) == pytest.approx(12, rel=0.02)
-    assert blurred.sum() == pytest.approx(sharp.sum(), rel=1e-3)
+    assert float(math.sqrt(8 * math.log(2) * (after - before))) == pytest.approx(12, rel=0.02)
+    assert float(blurred.sum()) == pytest.approx(float(sharp.sum()), rel=1e-3)
 
 
 def test_a_cone_beam_is_blurred_along_its_rows_too():
     ball = Phantom([Part(Ellipse((0, 0, 0), (3, 3, 3)), "water")])
     on = {"beam": ConeBeam(2, 21, 21, 2.0, 500, 1000), "grid": Grid((12, 12, 12))}
     view = scan(ball, detector_blur=10.0, **on)[0]
-    assert view[15, 10] == pytest.approx(view[10, 15], rel=0.1)
+    assert view[15, 10].item() == pytest.approx(view[10, 15].item(), rel=0.1)
     assert view[15, 10] > 0.1 * view[10, 10]
 
 
 def test_a_bowtie_thins_the_beam_and_is_calibrated_away():
     thin = scan(noise=PoissonNoise(1e4), bowtie=30.0, beam=FanBeam(2000, 200, 2.0, 500, 1000))
     expected = math.exp(30 * 0.995**2 * attenuation("aluminium", 70.0) / 2) / 100
-    assert thin[:, 0].std() == pytest.approx(expected, rel=0.06)
+    assert float(thin[:, 0].std()) == pytest.approx(float(expected), rel=0.06)
     torch.testing.assert_close(
         *(scan(spectrum=None, bowtie=mm) for mm in (0, 30)), atol=5e-3, rtol=5e-3
     )
@@ -59,7 +59,7 @@ def test_a_bowtie_hardens_the_beam():
         scanner = Imperfections(bowtie=mm)
         return simulate(DISC, BEAM, GRID, precorrect=False, imperfections=scanner).sinogram[0]
 
-    assert raw(30)[100] == pytest.approx(raw(0)[100], rel=1e-3)
+    assert float(raw(30)[100]) == pytest.approx(float(raw(0)[100]), rel=1e-3)
     assert raw(30)[40] < 0.96 * raw(0)[40]
 
 

@@ -8,6 +8,7 @@ import torch
 
 import ctgrad
 from ctgrad import InputError
+from ctgrad.metal.reconstructed import helpful_share
 from ctgrad.metal.regions import grown
 from ctgrad.scans import correct_metal, read_image, write_image
 from tests.metal.scans import clinical, scan, write_series
@@ -35,11 +36,12 @@ def test_padding_stays_where_the_field_of_view_cuts_the_body():
     assert error(result, TISSUE & ~outside) < 0.65 * error(STREAKED, TISSUE & ~outside)
 
 
-def test_a_bright_spot_that_casts_no_streaks_gains_none():
-    enamel = CLEAN.copy()
-    enamel[60:64, 44:48] = 3071
-    change = correct_metal(enamel) - enamel
-    assert np.abs(change[TISSUE & ~grown(torch.tensor(enamel > 3000), 2, 6).numpy()]).mean() < 4
+def test_a_change_is_taken_only_where_it_cancels_streaks():
+    streaks = 0.002 * torch.sin(torch.arange(192) / 2).expand(1, 96, 192)
+    image = 0.02 + streaks * (torch.arange(192) < 96)
+    share = helpful_share(image, -streaks, torch.ones_like(image, dtype=torch.bool))
+    assert share[..., :90].min() == 1
+    assert share[..., 140:].max() < 0.01
 
 
 def test_an_outline_of_the_whole_stack_says_which_slices_to_correct():

@@ -5,6 +5,8 @@ than titanium. So FBP only says where to look. The outline comes from a density 
 to the sinogram's excess over the inpainted tissue.
 """
 
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -25,12 +27,15 @@ VIEWS = 160  # are enough for the search
 # Multiples of the bulk's attenuation. In a body, compact bone reaches about 3, enamel and dense
 # contrast agent 4 to 5, and titanium 8 or more.
 _SUSPECT = 2.5  # beside something brighter: such a pixel takes part in the fit
+_STARVED = 2.0  # in the fit, inside a ring of metal: a hollow reads less than a starved core
 CERTAIN = 6.0  # in the fit, within a pixel of all metal but the thinnest
 _THIN = 3.7  # how far a seed or a wire, which fills no pixel, stands above what is around it
 
 _STREAKS = 0.3  # of the brightest pixel: anything fainter may be one of its streaks
 _HALO = 0.25  # of dense metal within 4 pixels: the fit's errors reach this
 _SPECK = 4  # pixels: so small a piece must clear that share within 12 pixels
+_BLUR = 0.48  # pixels: the standard deviation of a pixel's width and of the interpolation
+_DETECTOR_BLUR = 0.45  # bins: the part of that which a sinogram has already
 _REACH = 1.5  # how far from a piece its lighter parts are looked for, over its half thickness
 _FLAT = 0.3  # the prior image is flat within this part of the bulk
 
@@ -53,7 +58,7 @@ def search(y: Tensor, image: Tensor, A: Projector, bulk: float, threshold: float
         metal[box] = torch.from_numpy(_outline(on_host(contrast[box])))
         if (metal ^ last).sum() <= _SETTLED * metal.sum():
             break
-        support = grown((density + bulk > _SUSPECT * unit) & support, image.ndim, 2)
+        support = grown(metal | (density + bulk > _SUSPECT * unit) & support, image.ndim, 2)
     return metal
 
 
@@ -84,9 +89,18 @@ def _density(
     inside, local = support[box], box_projector(A, box)
     tissue = projected + interpolate(y - projected, grown(trace_of(inside, local), 1))
     tissue = tissue + local(inside * (bulk - prior[box]))
-    scales = level(tissue, A).item(), bulk
-    density[box] = fit_density(y - tissue, inside, start[box].clamp_min(bulk), local, *scales)
+    scales, excess = (level(tissue, A).item(), bulk), _as_the_grid_sees(y - tissue, A)
+    density[box] = fit_density(excess, inside, start[box].clamp_min(bulk), local, *scales)
     return density
+
+
+def _as_the_grid_sees(excess: Tensor, A: Projector) -> Tensor:
+    """Blurred along the bins. An edge that is sharper than a pixel would empty that pixel."""
+    variance = (_BLUR * min(A.grid.spacing[-2:]) / A._bin_at_axis) ** 2 - _DETECTOR_BLUR**2
+    steps = max(0, math.ceil(2 * variance))
+    for _ in range(steps):
+        excess = smoothed(excess, 1, variance / steps / 2)
+    return excess
 
 
 def _candidates(y: Tensor, image: Tensor, A: Projector, bulk: float) -> Tensor:
@@ -134,6 +148,11 @@ def _outline(contrast: np.ndarray) -> np.ndarray:
     found |= ndimage.binary_fill_holes(ndimage.binary_closing(found) | found) & (
         contrast > EDGE - 1
     )
+    ring = found | ndimage.binary_closing(found, iterations=2)
+    holes, _ = ndimage.label(ndimage.binary_fill_holes(ring) & ~ring)
+    means = np.bincount(holes.ravel(), contrast.ravel()) / np.bincount(holes.ravel()).clip(1)
+    core = (holes > 0) & (means[holes] > _STARVED)
+    found |= core | ring & ndimage.binary_dilation(core, iterations=2)
     pieces, _ = ndimage.label(found, touching)
     speck = np.bincount(pieces.ravel())[pieces] < _SPECK
     return found & ~(speck & (contrast < _HALO * ndimage.maximum_filter(contrast, 25)))

@@ -25,6 +25,7 @@ class Bone(NamedTuple):
     path: Tensor  # b, over t̄
     pattern: Tensor  # what a ray loses, for c t̄ = 1
     probe: Tensor  # its product with the data's excess over A x is the error of c t̄
+    gain: Tensor  # image: the part of the correction that only makes all bone brighter
     first: Tensor  # a first estimate of c t̄
 
 
@@ -46,9 +47,10 @@ def bone_model(
     floor = 1e-8 * over(sinogram.square(), A)  # without bone, c stays where it is
     probe = ratio(probe, over(probe * impossible, A) + floor)
     first = over(probe * (A(image) - sinogram), A).clamp(0, _MOST)
-    return Bone(path, pattern, probe, first), image + first * shading
+    gain = excess.clamp_min(0) / typical * ratio(over(pattern * path, A), over(path.square(), A))
+    return Bone(path, pattern, probe, gain, first), image + first * shading
 
 
-def refined(factor: Tensor, excess: Tensor, bone: Bone, A: Projector) -> Tensor:
+def refined(factor: Tensor, excess: Tensor, bone: Bone, damping: Tensor, A: Projector) -> Tensor:
     """A damped Newton step for c t̄, from the corrected data's `excess` over the projection."""
-    return (factor - 0.3 * over(bone.probe * excess, A)).clamp(0, _MOST)
+    return (factor - damping * over(bone.probe * excess, A)).clamp(0, _MOST)

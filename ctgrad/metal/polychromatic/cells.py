@@ -80,7 +80,9 @@ def _sort(y: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projector)
     kinds = (near * bits).sum(0) * torch.where(meets.any(0), 1, -1)
     depth = torch.where(meets.any(0), metal.sum(0), halo.sum(0)) / step
     cell = torch.from_numpy(_split(on_host(kinds), on_host(depth))).to(rays)
-    shape = torch.stack([length, metal.sum(0) - length, *sum(others)], -1) / (10 * step)
+    shape = torch.stack([length, metal.sum(0) - length, *torch.stack(others).sum(0)], -1) / (
+        10 * step
+    )
     return Cells(rays, cell, alone, length, shape, cover.clamp(max=1), density, owner)
 
 

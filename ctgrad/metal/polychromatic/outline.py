@@ -55,8 +55,8 @@ def outline(contrast: Tensor, labels: Tensor, piece: int, A: Projector) -> Outli
     density /= max(1.0, (density * cover).sum() / max(cover.sum(), 1e-3))
     shapes = np.stack([inside, inside * ndimage.zoom(density, order=0, **zoom)])
     lengths, depths = box_projector(A, box, factor)(torch.from_numpy(shapes).to(contrast))
-    cover, density = (torch.from_numpy(each).to(contrast) for each in (cover, shown * density))
-    return Outline(box, cover, density, lengths, depths)
+    images = (torch.from_numpy(each).to(contrast) for each in (cover, shown * density))
+    return Outline(box, next(images), next(images), lengths, depths)
 
 
 def _certainty(values: np.ndarray) -> np.ndarray:

@@ -22,10 +22,15 @@ from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import ratio
 
-# What the fit misses in a ray through metal, as a part of a typical line integral. It adds to that
-# ray's variance and, in soft tissue, to the noise that the regularisation weight follows.
-_MODEL_ERROR = 0.005
-_NONLINEARITY = 0.15  # a ray's error that no cell's plane shows, over the square of its excess
+# Parts of a typical line integral:
+_MODEL_ERROR = 0.008  # what the fit misses in a pixel whose rays all meet metal. It raises λ there.
+_LEAST_ERROR = 0.003  # of a ray through metal, however well its cell is fitted
+_LINEAR = 0.7  # a larger excess is bent in ways that no plane shows, so its variance is raised
+
+# The pixels of the metal and its rim take up the errors of the outline, and are not shown.
+_RIM = 0.05  # their part of λ
+_SLACK = 30.0  # times the bulk: how far they may fall below the lower bound
+
 _SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
 _FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
 
@@ -101,17 +106,21 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         uneven = (smoothed(image, A.grid.ndim) - found.bulk).abs() > 0.25 * found.bulk
         shadowed = ratio(A.T(missing.to(y)), A.T(torch.ones_like(y[:1])))
         model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, A.grid.ndim, 3)
+        rim = grown(cells.cover > 0.5, A.grid.ndim) | (cells.cover > 0)
         squared_excess = pick((y - tissue) / level, cells).square()
         return problem._replace(y=y, weights=weights).having(
             level=level,
             noise=noise,
-            weight_map=(1 + typical * (model_error / noise).square()).sqrt(),
+            weight_map=torch.where(
+                rim, _RIM, (1 + typical * (model_error / noise).square()).sqrt()
+            ),
+            rim=rim,
+            slack=rim * (_SLACK * found.bulk),
             skeleton=skeleton,
             cells=cells,
             basis=basis,
             measured=hardening.unexplained(pick(y / level, cells), basis, cells),
-            least_variance=_MODEL_ERROR**2
-            + (_NONLINEARITY * cell_mean(squared_excess, basis, cells)).square(),
+            inflation=1 + (cell_mean(squared_excess, basis, cells) / _LINEAR**2).square(),
             cell_weights=cell_mean(pick(weights, cells), basis, cells),
         )
 
@@ -136,7 +145,8 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
             state.main._replace(multiplier=state.main.multiplier / (1 + decay)), linear
         )
         excess = linear.y - main.sinogram + main.gap
-        factor = bone.refined(state.bone, excess, values.skeleton, problem.A)
+        damping = (0.6 / (values.balance * state.warm_up)).clamp(max=0.3)  # as the image lags
+        factor = bone.refined(state.bone, excess, values.skeleton, damping, problem.A)
         return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1))
 
     def objective(self, state: Any, problem: Problem) -> Tensor:
@@ -149,9 +159,11 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         linear = self._linearised(state, problem)
         share = ratio(linear.weights.square(), weights.square()).clamp(max=1)
         detail = lost_detail(linear.y - A(tissue), share, values.texture, values.found.bulk, A)
-        tissue = project_box(tissue + detail, values.lower, values.upper)
-        excess = pick(y - state.main.sinogram + state.main.gap, values.cells)
-        return tissue + hardening.metal_image(excess, values.cells)
+        detail = detail - (2 * values.texture).clamp(max=1) * state.bone * values.skeleton.gain
+        tissue = project_box(
+            _continued(tissue + detail, values.rim, values.found.bulk), values.lower, values.upper
+        )
+        return tissue + hardening.metal_image(pick(y - A(tissue), values.cells), values.cells)
 
     def details(self, state: Any, problem: Problem) -> dict[str, Tensor]:
         weights = self._linearised(state, problem).weights
@@ -166,12 +178,13 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         residual, slope, variance = hardening.fit(values.measured, tissue, values.basis, cells)
         seen = level * (tissue + residual * slope / (slope.square() + 0.01))
         scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
-        variance = scale * (variance + values.least_variance)
+        variance = scale * (variance + _LEAST_ERROR**2) * values.inflation
         own = plain * slope * (slope.square() + variance * plain**2 + 1e-6).rsqrt()
         y = put(torch.addcmul(y, state.bone, values.skeleton.pattern), cells, seen)
         weights = put(weights, cells, own)
         keep = 1 / (1 + values.sinogram_step * weights.square())
-        return problem._replace(y=y, weights=weights).having(keep=keep)
+        lower = values.lower if values.lower is None else values.lower - values.slack
+        return problem._replace(y=y, weights=weights).having(keep=keep, lower=lower)
 
 
 def _rebalanced(problem: Problem, factor: Tensor) -> Problem:
@@ -183,3 +196,11 @@ def _rebalanced(problem: Problem, factor: Tensor) -> Problem:
         multiplier_step=values.multiplier_step / factor,
         dual_step=values.dual_step / factor,
     )
+
+
+def _continued(images: Tensor, unknown: Tensor, bulk: Tensor) -> Tensor:
+    """With the `unknown` pixels at the mean of the known ones close by, or else at the bulk."""
+    sums, counts = images * ~unknown, (~unknown).to(images.dtype)
+    for _ in range(3):
+        sums, counts = (smoothed(each, images.ndim - 1, 1 / 3) for each in (sums, counts))
+    return torch.where(unknown, (sums + 1e-3 * bulk) / (counts + 1e-3), images)

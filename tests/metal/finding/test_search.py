@@ -111,7 +111,11 @@ def test_an_outline_that_misses_a_piece_leaves_it_unexplained():
 def test_a_generous_outline_keeps_the_tissue_inside_it():
     simulated = scan("rod")
     masks = MetalMasks(outline=simulated.metal > 0, margin=4.0)
-    assert errors(PolyMAR(iterations=40, metal=masks)(simulated.sinogram, A), simulated)[0] < 80
+    ours, nmar = (
+        each(simulated.sinogram, A)
+        for each in (PolyMAR(iterations=40, metal=masks), NMAR(metal=masks))
+    )
+    assert errors(ours, simulated)[0] < 0.6 * errors(nmar, simulated)[0]
 
 
 @pytest.mark.parametrize("outline", [torch.ones(48, 48), torch.ones(96), "mask.png"])

@@ -21,7 +21,7 @@ def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
     labels = labels.max(0) if labels.ndim == 3 else labels
     ndim = outcome.A.grid.ndim
     rays = {name: pictures.middle(details[name], ndim) for name in _KINDS}
-    rays = {name: each.any(1) if ndim == 3 else each for name, each in rays.items()}
+    rays = {name: each.max(1) if ndim == 3 else each for name, each in rays.items()}
     return [partial(_pieces, labels), partial(_rays, rays)]
 
 
