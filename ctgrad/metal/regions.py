@@ -10,6 +10,8 @@ from ctgrad.operators.projector import Projector
 
 Box = tuple[slice, ...]
 
+_VIEWS = {2: 160, 3: 60}  # at least
+
 
 def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
     """A batch of masks, dilated by so many pixels along each of the last `ndim` axes."""
@@ -38,9 +40,9 @@ def box_projector(A: Projector, box: Box, finer: int = 1) -> Projector:
     return Projector(beam.along(vectors, beam.shape[-1]), grid)
 
 
-def sparse_views(y: Tensor, A: Projector, views: int) -> tuple[Tensor, Projector]:
-    """One sinogram and its projector, thinned to at least so many views."""
-    step = max(1, len(y) // views)
+def sparse_views(y: Tensor, A: Projector) -> tuple[Tensor, Projector]:
+    """One sinogram and its projector, with no more views than it takes to find metal."""
+    step = max(1, len(y) // _VIEWS[A.grid.ndim])
     vectors = A.beam.to_vectors().detach()[::step].clone()
     return y[::step], Projector(A.beam.along(vectors, A.beam.shape[-1]), A.grid)
 

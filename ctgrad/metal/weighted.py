@@ -13,6 +13,7 @@ from ctgrad.metal.finding.trace import (
     MASKS,
     METHODS,
     check_outline,
+    chosen,
     locate,
     metal_weights,
     unexplained,
@@ -71,6 +72,10 @@ class MetalMasks(Tunable):
         self.declare(
             "at least 0", outline=outline if outline is None else outline > 0, margin=margin
         )
+
+    @property
+    def by_threshold(self) -> bool:
+        return self.outline is None and chosen(self.method, self.threshold) == "threshold"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__({"method": "auto"} | state)

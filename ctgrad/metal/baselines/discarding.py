@@ -44,9 +44,9 @@ class Discarding(MetalSolver):
         return problem._replace(weights=weights, x0=x0).having(missing=missing, sharp=sharp)
 
     def result(self, state: Any, problem: Problem) -> Tensor:
-        """With the scan's FBP in the metal and at its edge, whose pixels it fills in part."""
+        """With the scan's FBP in the metal. A threshold misses the edge, so that gets it too."""
         values = problem.values
         metal = values.found.labels > 0
-        edge = grown(metal, problem.grid.ndim)
+        edge = grown(metal, problem.grid.ndim, int(self.metal.by_threshold))
         image = torch.where(edge, torch.maximum(values.sharp, state.image), state.image)
         return torch.where(metal, values.sharp, image)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.metal.finding.density import fit_density
-from ctgrad.metal.finding.segmentation import EDGE
+from ctgrad.metal.finding.segmentation import EDGE, segment
 from ctgrad.metal.host import on_host
 from ctgrad.metal.interpolation import interpolate, smoothed
 from ctgrad.metal.regions import bounding_box, box_projector, grown, trace_of
@@ -22,7 +22,7 @@ from ctgrad.solvers.tuning.statistics import level
 
 _PASSES = (1, 3, 3, 3)  # over the tissue before each fit, until the outline has settled
 _SETTLED = 0.05  # the part of the outline that may still change
-VIEWS = 160  # are enough for the search
+
 
 # Multiples of the bulk's attenuation. In a body, compact bone reaches about 3, enamel and dense
 # contrast agent 4 to 5, and titanium 8 or more.
@@ -59,7 +59,19 @@ def search(y: Tensor, image: Tensor, A: Projector, bulk: float, threshold: float
         if (metal ^ last).sum() <= _SETTLED * metal.sum():
             break
         support = grown(metal | (density + bulk > _SUSPECT * unit) & support, image.ndim, 2)
-    return metal
+    return metal if image.ndim == 2 else _with_fbp(metal, on_host(image.float()), bulk, threshold)
+
+
+def _with_fbp(metal: Tensor, image: np.ndarray, bulk: float, threshold: float) -> Tensor:
+    """A cone beam's stated geometry is often a voxel or two off, and the fit then breaks pieces up.
+
+    So in a volume, what FBP shows beyond doubt is metal too, and what it does not show is not.
+    """
+    from scipy import ndimage
+
+    found = on_host(metal) | segment(image, bulk, threshold * CERTAIN / EDGE).found
+    shown = found & (image > threshold)
+    return torch.from_numpy(ndimage.binary_propagation(shown, np.ones((3, 3, 3)), found)).to(metal)
 
 
 def density_within(y: Tensor, metal: Tensor, A: Projector, bulk: float) -> Tensor:
@@ -116,6 +128,8 @@ def _candidates(y: Tensor, image: Tensor, A: Projector, bulk: float) -> Tensor:
         if _STREAKS * top < (EDGE - 1) * bulk:
             break
         rest = rough_image(interpolate(y, trace_of(grown(cores, ndim, 2), A)), A)
+    if ndim == 3:
+        cores = _without_noise(cores, on_host(torch.maximum(image, rest)) / max(bulk, 1e-30))
     if not cores.any():
         return cores
     box = bounding_box(cores, max(s.stop - s.start for s in bounding_box(cores)) // 2 + 4)
@@ -128,6 +142,17 @@ def _candidates(y: Tensor, image: Tensor, A: Projector, bulk: float) -> Tensor:
     solid |= close & on_host(image[box] > _SUSPECT * bulk)
     cores[box] = torch.from_numpy(ndimage.binary_fill_holes(solid))
     return grown(cores, ndim, 2)
+
+
+def _without_noise(cores: Tensor, contrast: np.ndarray) -> Tensor:
+    """Among a volume's millions of voxels, noise alone lifts a few above the threshold."""
+    from scipy import ndimage
+
+    pieces, count = ndimage.label(on_host(cores))
+    bright, certain = (
+        np.bincount(pieces[contrast > at], minlength=count + 1) for at in (EDGE, CERTAIN)
+    )
+    return cores & torch.from_numpy(((bright >= _SPECK) | (certain > 0))[pieces]).to(cores)
 
 
 def _outline(contrast: np.ndarray) -> np.ndarray:

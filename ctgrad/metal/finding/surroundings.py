@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry import Grid
-from ctgrad.metal.finding.search import VIEWS, search
+from ctgrad.metal.finding.search import search
 from ctgrad.metal.finding.segmentation import levels
 from ctgrad.metal.host import eagerly, has_values, on_host, per_item
 from ctgrad.metal.interpolation import interpolate
@@ -54,7 +54,7 @@ def _plan(
     items = y.reshape(-1, *A.sinogram_shape)
     if grid is None or not has_values(y):
         return None
-    if not any(spills := [_spills(*sparse_views(item, A, VIEWS)) for item in items]):
+    if not any(spills := [_spills(*sparse_views(item, A)) for item in items]):
         return None
     wide, share = Projector(A.beam, grid, A.backend), _share_outside(grid, A.grid).to(y)
     exterior = share * y.new_tensor(spills).reshape(*batch, *[1] * grid.ndim)
@@ -63,7 +63,7 @@ def _plan(
         if spills[item]:
             image, (views, sparse) = (
                 rough_image(items[item], wide),
-                sparse_views(items[item], wide, VIEWS),
+                sparse_views(items[item], wide),
             )
             metal = search(views, image, sparse, *levels(on_host(image.float()), limit))
             missing[item] = grown(trace_of(metal, wide), 1)

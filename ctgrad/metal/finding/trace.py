@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Grid
-from ctgrad.metal.finding.search import CERTAIN, VIEWS, search
+from ctgrad.metal.finding.search import CERTAIN, search
 from ctgrad.metal.finding.segmentation import EDGE, label, levels, segment, widened
 from ctgrad.metal.finding.surroundings import Cropped, crop_to_grid
 from ctgrad.metal.host import eagerly, has_values, on_host, per_item
@@ -70,11 +70,15 @@ def locate(
     """`find_metal` for a scan of the grid alone."""
     check_choice("method", method, METHODS)
     check_outline(outline, A.grid)
-    method = method if method != "auto" else "sinogram" if threshold is None else "threshold"
+    method = chosen(method, threshold)
     labels, crossed, levels = eagerly(_pieces)(scan, A, method, threshold, outline, margin)
     peak = scan.sinogram.amax(tuple(range(-A.grid.ndim, 0)), keepdim=True)
     trace, overlap = (crossed > 0) | scan.blocked, (crossed > 1) | scan.blocked
     return Metal(labels, trace, overlap, trace & (scan.sinogram >= starved * peak), *levels)
+
+
+def chosen(method: str, threshold: object) -> str:
+    return method if method != "auto" else "sinogram" if threshold is None else "threshold"
 
 
 def check_outline(outline: Tensor | None, grid: Grid) -> None:
@@ -92,7 +96,7 @@ def unexplained(sinogram: Tensor, A: Projector, found: Metal) -> Tensor:
     """For a flat batch: the pixels that still read as metal once the trace is inpainted."""
     left = torch.zeros_like(found.labels, dtype=torch.bool)
     for item in range(len(left) if readable(sinogram) else 0):
-        y, sparse = sparse_views(interpolate(sinogram[item], grown(found.trace[item], 1)), A, VIEWS)
+        y, sparse = sparse_views(interpolate(sinogram[item], grown(found.trace[item], 1)), A)
         left[item] = rough_image(y, sparse) > found.threshold[item] * (CERTAIN / EDGE)
     return left
 
@@ -133,7 +137,7 @@ def _pieces(
         if given is not None:
             metal = on_host(given[item])
         elif method == "sinogram":
-            views, sparse = sparse_views(y, A, VIEWS)
+            views, sparse = sparse_views(y, A)
             metal = on_host(search(views, image, sparse, bulk, limit))
         else:
             metal = _above_threshold(y, image, A, bulk, limit)

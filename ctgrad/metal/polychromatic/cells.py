@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
-from ctgrad.metal.finding.search import VIEWS, density_within
+from ctgrad.metal.finding.search import density_within
 from ctgrad.metal.finding.trace import Metal
 from ctgrad.metal.host import eagerly, on_host
 from ctgrad.metal.interpolation import box_blur
@@ -19,6 +19,7 @@ from ctgrad.metal.polychromatic.outline import outline
 from ctgrad.metal.regions import grown, sparse_views
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import readable
+from ctgrad.solvers.tuning.start import rough_image
 
 _BLURS = (1, 5)  # bins on each side, over which the detector and scatter mix in other rays
 CELLS = 1024  # at most. Cell 0 holds the rays that are not used.
@@ -58,8 +59,10 @@ def _sort(y: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projector)
         none, shape = owner.new_zeros(1), y.new_zeros(1, 3 + len(_BLURS))
         return Cells(none + usable.numel(), none, none, shape[:, 0], shape, cover, density, owner)
     step, pieces = min(A.grid.spacing), range(1, int(labels.max()) + 1)
-    views, sparse = sparse_views(y, A, VIEWS)
+    views, sparse = sparse_views(y, A)
     contrast = density_within(views, labels > 0, sparse, bulk.item()) / bulk.item()
+    if A.grid.ndim == 3:  # where a misaligned scanner makes the fit lose parts, FBP has them
+        contrast = torch.maximum(contrast, (rough_image(views, sparse) / bulk - 1) * (labels > 0))
     halo = A(torch.stack([labels == piece for piece in pieces]).to(y))
     near = grown(halo > 1e-3 * step, A.grid.ndim - 1)  # a detector blurs into the next bin
     rays = (near.any(0) & usable).flatten().nonzero()[:, 0]
