@@ -1,4 +1,4 @@
-"""poly_mar beside FS-PDHG, NMAR and the same scan without metal, all with their defaults.
+"""poly_mar without its texture, beside NMAR and FS-PDHG with their defaults, on our own simulator.
 
 About 5 minutes. With CTGRAD_SAMPLE_DATA set, it also puts implants into the sample slices.
 Names on the command line pick cases.
@@ -6,7 +6,6 @@ Names on the command line pick cases.
 
 import os
 import sys
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -67,23 +66,16 @@ def cases() -> Iterator[tuple[str, Case]]:
 def row(name: str, phantom: Phantom, spacing: float, kvp: float, photons: float) -> list[object]:
     A = Projector(NCAT[0], Grid((256, 256), spacing))
     settings = A.beam, A.grid, Spectrum.tube(kvp), PoissonNoise(photons)
-    scan, clean = (phantoms.simulate(p, *settings) for p in (phantom, phantom.with_implants(())))
-    cells, near, times = [], [], []
-    for solver, each in ((FSPDHG(), clean), (NMAR(), scan), (FSPDHG(), scan), (PolyMAR(), scan)):
-        start = time.process_time()
-        image = solver(each.sinogram, A)
-        times.append(time.process_time() - start)
-        arrays = [tensor.numpy() for tensor in (image, each.reference, each.water, scan.metal)]
+    scan, cells = phantoms.simulate(phantom, *settings), []
+    for solver in (NMAR(), FSPDHG(), PolyMAR(texture=0.0)):
+        arrays = [each.numpy() for each in (solver(scan.sinogram, A), *scan[1:])]
         errors = compare(*arrays[:2], 2, *arrays[2:])
-        near.append(errors["hu_rmse_near_metal"])
-        cells.append(f"{near[-1]:.0f} / {errors['hu_rmse_far_from_metal']:.0f}")
-    ratios = near[3] / near[2], near[3] / near[0], times[3] / times[2]
-    return [name, *cells, *(f"{ratio:.2f}" for ratio in ratios)]
+        cells.append("{hu_rmse_near_metal:.1f} / {hu_rmse_far_from_metal:.1f}".format(**errors))
+    return [name, *cells]
 
 
 if __name__ == "__main__":
     print("HU RMSE near metal / far from it")
-    header = ["scan", "no metal", "NMAR", "FS-PDHG", "poly_mar"]
-    header += ["near, over FS-PDHG", "near, over no metal", "time, over FS-PDHG"]
+    header = ["scan", "NMAR", "FS-PDHG", "poly_mar"]
     wanted = sys.argv[1:] or [""]
     table(header, (row(n, *case) for n, case in cases() if any(word in n for word in wanted)))

@@ -13,6 +13,8 @@ from torch import nn
 
 import ctgrad
 from ctgrad import ConeBeam, FanBeam, Grid, InputError, PerIteration, Projector, Solver
+from ctgrad.metal.finding import trace
+from ctgrad.metal.polychromatic import cells
 from ctgrad.parameters import Tunable
 from ctgrad.phantoms import Ellipse
 from tests.scenes import distance, noise
@@ -51,6 +53,26 @@ def scan(seed=0):
 
 
 A, Y = projector(), scan()
+
+
+_FOUND = {}
+
+
+@pytest.fixture(autouse=True)
+def search_once(monkeypatch):
+    """These tests solve the same few scans again and again, and finding the metal takes longest."""
+
+    def remembered(function):
+        def wrapper(y, other, on, *levels):
+            key = function, y.numpy().tobytes(), other.numpy().tobytes(), on.grid, levels
+            if key not in _FOUND:
+                _FOUND[key] = function(y, other, on, *levels)
+            return _FOUND[key].clone()
+
+        return wrapper
+
+    monkeypatch.setattr(trace, "search", remembered(trace.search))
+    monkeypatch.setattr(cells, "density_within", remembered(cells.density_within))
 
 
 def assign(solver, name, value):

@@ -47,7 +47,7 @@ def outline(contrast: Tensor, labels: Tensor, piece: int, A: Projector) -> Outli
     inside |= ndimage.binary_closing(inside, iterations=factor) & ndimage.zoom(own, order=0, **zoom)
     inside &= ndimage.zoom(reach, order=0, **zoom)
     cover = _shrunk(inside, factor)
-    shown = cover * np.where(deep, 1, _certainty(values * reach))
+    shown = cover * np.where(deep, 1, (16 * _certainty(values * reach)).round() / 16)
     mean = ndimage.uniform_filter(values * (cover > 0), 3) / ndimage.uniform_filter(cover, 3).clip(
         1e-3
     )

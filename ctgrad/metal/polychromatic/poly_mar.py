@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from ctgrad.metal.baselines.discarding import normalised
 from ctgrad.metal.finding.trace import metal_weights
-from ctgrad.metal.interpolation import interpolate, smoothed
+from ctgrad.metal.interpolation import interpolate, smoothed, tissue_level
 from ctgrad.metal.polychromatic import bone, hardening
 from ctgrad.metal.polychromatic.cells import sort_rays
 from ctgrad.metal.polychromatic.hardening import cell_mean, pick, put
@@ -107,15 +107,17 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         shadowed = ratio(A.T(missing.to(y)), A.T(torch.ones_like(y[:1])))
         model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, A.grid.ndim, 3)
         rim = grown(cells.cover > 0.5, A.grid.ndim) | (cells.cover > 0)
+        bulk = tissue_level(image, found.bulk, A)
         squared_excess = pick((y - tissue) / level, cells).square()
         return problem._replace(y=y, weights=weights).having(
             level=level,
+            bulk=bulk,
             noise=noise,
             weight_map=torch.where(
                 rim, _RIM, (1 + typical * (model_error / noise).square()).sqrt()
             ),
             rim=rim,
-            slack=rim * (_SLACK * found.bulk),
+            slack=rim * (_SLACK * bulk),
             skeleton=skeleton,
             cells=cells,
             basis=basis,
@@ -158,10 +160,10 @@ class PolyMAR(MetalSolver, pdhg.PDHG):
         tissue = smoothed(state.image, problem.grid.ndim, 1 / 16)
         linear = self._linearised(state, problem)
         share = ratio(linear.weights.square(), weights.square()).clamp(max=1)
-        detail = lost_detail(linear.y - A(tissue), share, values.texture, values.found.bulk, A)
+        detail = lost_detail(linear.y - A(tissue), share, values.texture, values.bulk, A)
         detail = detail - (2 * values.texture).clamp(max=1) * state.bone * values.skeleton.gain
         tissue = project_box(
-            _continued(tissue + detail, values.rim, values.found.bulk), values.lower, values.upper
+            _continued(tissue + detail, values.rim, values.bulk), values.lower, values.upper
         )
         return tissue + hardening.metal_image(pick(y - A(tissue), values.cells), values.cells)
 
