@@ -27,7 +27,7 @@ _SETTLED = 0.05  # the part of the outline that may still change
 # Multiples of the bulk's attenuation. In a body, compact bone reaches about 3, enamel and dense
 # contrast agent 4 to 5, and titanium 8 or more.
 _SUSPECT = 2.5  # beside something brighter: such a pixel takes part in the fit
-_STARVED = 2.0  # in the fit, inside a ring of metal: a hollow reads less than a starved core
+_STARVED = 3.5  # in the fit, inside a ring of metal: a hollow reads less than a starved core
 CERTAIN = 6.0  # in the fit, within a pixel of all metal but the thinnest
 _THIN = 3.7  # how far a seed or a wire, which fills no pixel, stands above what is around it
 

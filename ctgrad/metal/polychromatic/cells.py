@@ -35,9 +35,7 @@ class Cells(NamedTuple):
     cell: Tensor
     alone: Tensor  # the piece that a ray meets, or 0 if it meets several
     length: Tensor  # in mm, inside the first piece that it meets, weighted by the density
-    shape: (
-        Tensor  # along a last axis: that length, the length in other pieces, and variants of both
-    )
+    shape: Tensor  # along a last axis: that length, that in other pieces, and blurred copies
     cover: Tensor  # image: how much of each pixel is metal
     density: Tensor  # image: `cover` times the density, over the mean of its piece
     owner: Tensor  # image: the piece that it belongs to
