@@ -4,7 +4,8 @@
 
 CACHE is the folder that `xcist_scans.py` filled. The name `samples` stands for the four scans in
 CTGRAD_SAMPLE_DATA, and `held-out` for those that no default was chosen on. A scan takes about two
-minutes, and leaves its picture in CACHE.
+minutes, and leaves its picture in CACHE. With `--images`, it scores `data=reconstructed` instead,
+on the FBP clipped at 3071 HU.
 """
 
 import os
@@ -20,6 +21,7 @@ from timing import table
 from xcist_scans import DEVELOPMENT, HELD_OUT
 
 import ctgrad
+from ctgrad.scans import correct_metal
 
 GROUPS = {
     "samples": ["hips", "dental", "spine", "seeds"],
@@ -95,9 +97,21 @@ def rows(cache: Path, names: list[str]) -> Iterator[list[object]]:
         ]
 
 
+def image_rows(cache: Path, names: list[str]) -> Iterator[list[object]]:
+    for name in names:
+        y, A, reference, cover = load(cache, name)
+        image = hounsfield(ctgrad.fbp(y, A)).clip(max=3071)
+        scores = [measures(each, reference, cover) for each in (image, correct_metal(image))]
+        yield [name, *(f"{body:.0f} / {near:.0f}" for body, near, _ in scores)]
+
+
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    names = [name for word in sys.argv[2:] or GROUPS for name in GROUPS.get(word, [word])]
+    cache, *words = (word for word in sys.argv[1:] if word != "--images")
+    names = [name for word in words or GROUPS for name in GROUPS.get(word, [word])]
     print("HU RMSE in the body / near metal")
-    header = ["scan", "FBP", "NMAR", "poly_mar", "near, over NMAR", "texture", "metal missed"]
-    table(header, rows(Path(sys.argv[1]), names))
+    if "--images" in sys.argv:
+        table(["scan", "before", "after"], image_rows(Path(cache), names))
+    else:
+        header = ["scan", "FBP", "NMAR", "poly_mar", "near, over NMAR", "texture", "metal missed"]
+        table(header, rows(Path(cache), names))

@@ -59,7 +59,7 @@ def test_poly_mar_keeps_a_lesion_beside_the_metal():
 def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
     def found(spectrum):
         y = simulate(ctgrad.phantoms.head(), A.beam, grid, spectrum).sinogram
-        return PolyMAR(iterations=30).solve(y, Projector(A.beam, grid)).details["bone_hardening"]
+        return PolyMAR(iterations=80).solve(y, Projector(A.beam, grid)).details["bone_hardening"]
 
     grid = ctgrad.Grid((112, 112), 1.9)
     assert found(Spectrum.single(80)) < 0.1 < 0.25 < found(Spectrum.tube())
@@ -108,9 +108,9 @@ def test_fs_pdhg_smooths_more_where_rays_are_hardened():
 
 
 def test_poly_mar_on_another_simulators_fillings(samples):
-    """A quarter of the views and few iterations, for speed. FBP has 1400 HU, and NMAR 160."""
+    """A quarter of the views and few iterations, for speed. FBP has 1400 HU, and NMAR 140."""
     y, on, reference, body = xcist(samples, "dental")
-    image = PolyMAR(iterations=50)(y[::4], on[::4]).numpy()
+    image = PolyMAR(iterations=70)(y[::4], on[::4]).numpy()
     assert np.sqrt(np.mean((1000 * (image / 0.02 - 1) - reference)[body] ** 2)) < 140
 
 
