@@ -1,7 +1,8 @@
-"""Eigenvectors of many small symmetric matrices, in a fixed count of operations.
+"""Eigenvectors of many small Gram matrices, in a fixed count of operations.
 
-`torch.linalg.eigh` waits for a GPU, to see whether it has succeeded. Jacobi's method needs no such
-check. Each round turns n / 2 disjoint pairs of axes at once, as one matrix product.
+`torch.linalg.eigh` waits for a GPU, to see whether it has succeeded. One-sided Jacobi needs no such
+check. It turns pairs of columns of a Cholesky factor until all are orthogonal, and they are then
+the eigenvectors, times the roots of the eigenvalues. Each round turns n / 2 pairs in one product.
 """
 
 import functools
@@ -14,39 +15,40 @@ from torch.nn.functional import linear
 LARGEST = 16  # rows of a matrix for which this is worth while
 
 
-def jacobi(matrices: Tensor, sweeps: int, vectors: bool = True) -> tuple[Tensor, Tensor | None]:
-    """The eigenvalues in no set order, and the eigenvectors as columns. It has no gradient."""
-    size, turned = matrices.shape[-1], None
-    probes, rotations, phases, nudge = _rounds(size, matrices.dtype, matrices.device)
-    rounds = list(zip(probes, rotations, strict=True))
-    for probe, rotation in rounds * sweeps if size > 1 else ():
-        twice_beside, gap = linear(matrices.flatten(-2), probe.T, nudge).chunk(2, -1)
-        angles = torch.add(phases, (twice_beside / gap).atan()[..., None, :], alpha=0.5)
-        turn = (angles.cos().flatten(-2) @ rotation).unflatten(-1, (size, size))
-        matrices = turn.mT @ matrices @ turn
-        turned = turn if turned is None or not vectors else turned @ turn
-    return matrices.diagonal(0, -2, -1), torch.ones_like(matrices) if turned is None else turned
+def orthogonal_factor(gram: Tensor, sweeps: int) -> Tensor:
+    """B with orthogonal columns, in no set order, and `B Bᵀ = gram`. It has no gradient."""
+    size = gram.shape[-1]
+    ridge, least, rounds = _tables(size, gram.dtype, gram.device)
+    definite = linear(gram.flatten(-2), ridge, least).view_as(gram)
+    factor = torch.linalg.cholesky_ex(definite).L
+    for probe, halves, phases in rounds * sweeps:
+        twice_beside, gap = linear((factor.mT @ factor).flatten(-2), probe).chunk(2, -1)
+        factor = factor @ linear(twice_beside.atan2(gap), halves, phases).cos().view_as(gram)
+    return factor
 
 
 @functools.cache
-def _rounds(size: int, dtype: torch.dtype, device: torch.device) -> tuple[Tensor, ...]:
-    """For each round of a round robin: the linear maps from a flat matrix to each pair's 2 aᵢⱼ and
-    aᵢᵢ − aⱼⱼ, and from the pairs' cosines and sines to the flat rotation."""
-    even = size + size % 2
-    with torch.inference_mode(False):
-        probes = torch.zeros(even - 1, size, size, 2, even // 2, device="cpu")
-        rotations = torch.zeros(even - 1, 2, even // 2, size, size, device="cpu")
-        for turn in range(even - 1):
-            seats = [0, *((turn + n) % (even - 1) + 1 for n in range(even - 1))]
-            for pair in range(even // 2):
-                i, j = sorted((seats[pair], seats[-1 - pair]))
-                rotations[turn, 0, pair, i, i] = 1
-                if j < size:  # else i sits this round out
-                    probes[turn, [i, i, j], [j, i, j], [0, 1, 1], pair] = torch.tensor([2.0, 1, -1])
-                    rotations[turn, [0, 1, 1], pair, [j, j, i], [j, i, j]] = torch.tensor(
-                        [1.0, 1, -1]
-                    )
-        phases = torch.tensor([[0.0], [-math.pi / 2]], dtype=dtype, device="cpu")
-        flat = probes.reshape(even - 1, size**2, even), rotations.reshape(even - 1, even, size**2)
-        nudge = (torch.arange(even, device="cpu") >= even // 2).to(dtype) * 1e-30  # spares 0 / 0
-        return tuple(each.to(dtype).to(device) for each in (*flat, phases, nudge))
+def _tables(
+    size: int, dtype: torch.dtype, device: torch.device
+) -> tuple[Tensor, Tensor, list[tuple[Tensor, ...]]]:
+    """The affine map that adds a few roundings of the trace to the diagonal, and the rounds."""
+    with torch.inference_mode(False), torch.device("cpu"):
+        diagonal, limits = torch.eye(size, dtype=dtype).flatten(), torch.finfo(dtype)
+        ridge = torch.eye(size**2, dtype=dtype) + 4 * limits.eps * diagonal.outer(diagonal)
+        rounds = [
+            tuple(each.to(dtype).to(device) for each in _round(size, bits))
+            for bits in range(1, 1 << (size - 1).bit_length())
+        ]
+        return ridge.to(device), (limits.tiny**0.75 * diagonal).to(device), rounds
+
+
+def _round(size: int, bits: int) -> tuple[Tensor, Tensor, Tensor]:
+    """For the pairs i, j that differ in these bits: the map from a flat matrix to each 2 aᵢⱼ and
+    aᵢᵢ − aⱼⱼ, and that from twice their angles to the arc cosines of the flat rotation."""
+    pairs = [(i, i ^ bits) for i in range(size) if i < i ^ bits < size]
+    probe, halves = torch.zeros(2, len(pairs), size, size), torch.zeros(size, size, len(pairs))
+    for pair, (i, j) in enumerate(pairs):
+        probe[[0, 1, 1], pair, [i, i, j], [j, i, j]] = torch.tensor([2.0, 1, -1])
+        halves[[i, j, i, j], [i, j, j, i], pair] = torch.tensor([0.5, 0.5, 0.5, -0.5])
+    phases = math.pi / 2 * (1 - torch.eye(size, dtype=torch.float64))
+    return probe.view(-1, size**2), halves.flatten(0, 1), phases.flatten()

@@ -9,10 +9,10 @@ from ctgrad.errors import InputError
 from ctgrad.hardware import counts_launches, precise
 from ctgrad.operators.mass_attenuation import full_precision
 from ctgrad.parameters import Tunable, readable
-from ctgrad.prox.jacobi import LARGEST, jacobi
+from ctgrad.prox.jacobi import LARGEST, orthogonal_factor
 from ctgrad.prox.shrinkage import p_shrink
 
-_SWEEPS = 5  # of Jacobi's method
+_SWEEPS = 4  # of Jacobi's method, up to 8 rows
 _TIE = 1e-8  # eigenvalues closer than this part of their sum count as repeated
 
 
@@ -39,10 +39,9 @@ def singular_values(matrices: Tensor) -> Tensor:
     """In float64 if the device has it, with a finite gradient at repeated and zero values."""
     gram = _gram(matrices)
     if _by_jacobi(gram) and not gram.requires_grad:
-        squares = jacobi(gram, _SWEEPS - 2, vectors=False)[0]  # its error is of second order
-    else:
-        squares = torch.linalg.eigvalsh(gram)
-    return _positive(squares).sqrt()
+        factor = orthogonal_factor(gram, _SWEEPS - 1)  # the lengths' error is of second order
+        return torch.linalg.vector_norm(factor, dim=-2)
+    return _positive(torch.linalg.eigvalsh(gram)).sqrt()
 
 
 def shrink_singular_values(
@@ -54,15 +53,9 @@ def shrink_singular_values(
     is decomposed in float64, which makes up for squaring the condition number.
     """
     gram = _gram(matrices)
-    squares, vectors = (
-        jacobi(gram.detach(), _SWEEPS + 2 * (gram.shape[-1] > 8))
-        if _by_jacobi(gram)
-        else torch.linalg.eigh(gram.detach())
-    )
-    squares = _positive(squares)
-    kept = p_shrink(squares.sqrt(), threshold, p) / squares.sqrt()
-    slopes = torch.where(kept > 0, (1 - p / 2) * (1 - kept) / squares, 0.0).detach()
-    keep = _MatrixFunction.apply(gram, kept, slopes, squares, vectors).to(matrices.dtype)
+    sizes, vectors = _decomposed(gram.detach())
+    kept, power = p_shrink(sizes, threshold, p) / sizes, torch.as_tensor(p).detach()
+    keep = _MatrixFunction.apply(gram, kept, power, sizes, vectors).to(matrices.dtype)
     with full_precision(matrices):
         return keep @ matrices if _is_wide(matrices) else matrices @ keep
 
@@ -100,7 +93,7 @@ class _MatrixFunction(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(gram: Tensor, f: Tensor, slopes: Tensor, squares: Tensor, V: Tensor) -> Tensor:
+    def forward(gram: Tensor, f: Tensor, p: Tensor, sizes: Tensor, V: Tensor) -> Tensor:
         return (V * f[..., None, :]) @ V.mT
 
     @staticmethod
@@ -110,13 +103,25 @@ class _MatrixFunction(torch.autograd.Function):
     @staticmethod
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> Any:
-        f, slopes, squares, V = ctx.saved_tensors
+        f, p, sizes, V = ctx.saved_tensors
+        squares = sizes.square()
+        slopes = torch.where(f > 0, (1 - p / 2) * (1 - f) / squares, 0.0)
         turned = V.mT @ gradient @ V
         gaps = squares[..., :, None] - squares[..., None, :]
         tied = gaps.abs() <= _TIE * (squares[..., :, None] + squares[..., None, :])
         divided = (f[..., :, None] - f[..., None, :]) / torch.where(tied, 1.0, gaps)
         divided = torch.where(tied, (slopes[..., :, None] + slopes[..., None, :]) / 2, divided)
         return V @ (divided * turned) @ V.mT, turned.diagonal(0, -2, -1), None, None, None
+
+
+def _decomposed(gram: Tensor) -> tuple[Tensor, Tensor]:
+    """The roots of the eigenvalues, which are above 0, and the eigenvectors."""
+    if not _by_jacobi(gram):
+        squares, vectors = torch.linalg.eigh(gram)
+        return _positive(squares).sqrt(), vectors
+    factor = orthogonal_factor(gram, _SWEEPS + (gram.shape[-1] > 8))
+    sizes = torch.linalg.vector_norm(factor, dim=-2)
+    return sizes, factor / sizes[..., None, :]
 
 
 def _by_jacobi(gram: Tensor) -> bool:

@@ -203,10 +203,8 @@ class Sum(Majorised[SumValues]):
         return values.strength.flatten() * torch.stack(costs).sum(0)
 
     def surrogate(self, image: Tensor, grid: Grid, values: SumValues) -> Surrogate:
-        gradient = curvature = image.new_zeros(())
-        for name, term in _terms(self):
-            more = term.surrogate(image, grid, getattr(values, name))
-            gradient, curvature = gradient + more.gradient, curvature + more.curvature
+        parts = [term.surrogate(image, grid, getattr(values, name)) for name, term in _terms(self)]
+        gradient, curvature = (sum(each[1:], each[0]) for each in zip(*parts, strict=True))
         return Surrogate(values.strength * gradient, values.strength * curvature)
 
 

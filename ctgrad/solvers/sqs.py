@@ -140,28 +140,25 @@ class SQS(Solver[SQSValues]):
         v, image = problem.values, state.ahead
         prior = self.regularizer.surrogate(state.ahead, problem.grid, v.regularizer)
         length = statistics.ratio(image.new_ones(()), v.curvature + prior.curvature)
-        subsets = len(v.projectors)
+        # The prior's quadratic serves all subsets. Its step takes an image x to `kept · x + added`.
+        kept = length * v.curvature
+        added = torch.addcmul(state.ahead, kept, state.ahead, value=-1)
+        added, subsets = torch.addcmul(added, length, prior.gradient, value=-1), len(v.projectors)
         for first, A in zip(_order(subsets), v.projectors, strict=True):
             own = partial(_subset, views=slice(first, None, subsets), ndim=problem.grid.ndim)
             misfit = self.data_term.gradient(
                 A(image), own(problem.y), map_tensors(own, v.data_term)
             )
             of_data = A.T(own(v.squared_weights) * misfit)
-            gradient = torch.addcmul(prior.gradient, prior.curvature, image - state.ahead)
-            gradient = gradient.add(
-                of_data, alpha=problem.A.sinogram_shape[0] / A.sinogram_shape[0]
-            )
-            image = project_box(torch.addcmul(image, length, gradient, value=-1), v.lower, v.upper)
+            share = A.sinogram_shape[0] / problem.A.sinogram_shape[0]
+            image = torch.addcmul(added, kept, image).addcmul(length, of_data, value=-1 / share)
+            image = project_box(image, v.lower, v.upper)
         if not self.momentum:
             return State(image, image, state.run)
-        onward = (
-            agreed(total((image - state.ahead) * (image - state.image)), problem.A).view_as(
-                state.run
-            )
-            > 0
-        )
+        moved = image - state.image
+        onward = agreed(total((image - state.ahead) * moved), problem.A).view_as(state.run) > 0
         run = torch.where(onward, state.run + 1, 0.0).detach()
-        return State(image, image + run / (run + 3) * (image - state.image), run)
+        return State(image, torch.addcmul(image, run / (run + 3), moved), run)
 
     def objective(self, state: State, problem: Problem[SQSValues]) -> Tensor:
         A, y, weights, _, values = problem
