@@ -85,7 +85,7 @@ def isolated_stripes(y: np.ndarray, centers: Sequence[float]) -> Iterator[tuple[
     for width in (each for each in _WIDTHS if each <= bins / 8):
         inside, misfit = _bridge(sliding_window_view(profiles, width + 2 * _flank(width), 1), width)
         heights = inside.mean(-1)
-        scores = np.abs(heights) / (np.maximum(misfit, noise) + least / _CLEAR)
+        scores = np.abs(heights) / (np.maximum(misfit, noise) + least / _CLEAR + 1e-30)
         padded = np.pad(heights, ((0, 0), (_flank(width) + width // 2, bins)))[:, :bins]
         for which, start in np.argwhere(scores > _CLEAR):
             middle = start + _flank(width) + width // 2

@@ -13,7 +13,7 @@ def find_zingers(y: np.ndarray) -> np.ndarray:
     """Narrow dips in one row's line integrals `(views, bins)` that the next views do not have.
 
     A pore is a narrow dip too, but it shows close by in both neighbouring views. A gap between two
-    objects goes on widening.
+    objects goes on widening, and just before it closes it still shows in one of those views.
     """
     found, margin = np.zeros(y.shape, bool), _REACH + _WIDEST
     if len(y) < 32 or y.shape[1] <= margin:
@@ -38,7 +38,9 @@ def find_zingers(y: np.ndarray) -> np.ndarray:
     columns = bins[:, None] + np.arange(2 * margin + 1)
     beside = np.stack([padded[views[:, None] + side, columns] for side in (0, 2)])
     dips = np.minimum(beside[..., : -2 * _WIDEST], beside[..., 2 * _WIDEST :])
-    tracked = (dips - beside[..., _WIDEST:-_WIDEST]).max(-1).min(0) > depth / 3
+    dips = dips - beside[..., _WIDEST:-_WIDEST]
+    closing = dips[..., _REACH - 1 : _REACH + 2].max((0, -1)) > 0.7 * depth
+    tracked = closing | (dips.max(-1).min(0) > depth / 3)
     texture = np.median(np.abs(np.diff(beside, 2)), -1).mean(0)
     at_end = (views == 0) | (views == len(y) - 1)  # these have one neighbour to go by
     lone = ~tracked & (depth > np.where(at_end, 8, 2.5) * texture)
