@@ -155,6 +155,7 @@ def test_copies_and_workers_after_first_use(method):
 
 def test_old_geometries_leave_the_cache(monkeypatch):
     monkeypatch.setattr(ops, "_CACHED_NUMBERS", 40_000)
+    monkeypatch.setattr(ops, "_entries", type(ops._entries)())
     for step in range(30):
         Projector(ParallelBeam([step / 7], 9), Grid((5, 5)))(noise(5, 5))
     assert len(ops._entries) < 11
