@@ -39,9 +39,20 @@ def test_a_pickled_solver_gives_its_image(pickles, name):
 
 @pytest.mark.parametrize("name", MENDED)
 def test_a_pickle_of_a_mended_method_keeps_its_settings(pickles, name):
-    torch.testing.assert_close(
-        pickles["solvers"][name](Y, pickles["A"]), MENDED[name](Y, pickles["A"])
-    )
+    today = copy.deepcopy(MENDED[name])
+    today.inner_momentum = 0.0
+    torch.testing.assert_close(pickles["solvers"][name](Y, pickles["A"]), today(Y, pickles["A"]))
+
+
+@pytest.mark.parametrize("format", [2, 3])
+def test_a_later_snapshot_of_poly_mar_is_gone_on_from(pickles, format):
+    """Only its state has changed since format 1. Each was taken after 5 of these iterations."""
+    snapshot = torch.load(FOLDER.with_name("snapshots") / f"format_{format}.pt", weights_only=True)
+    solver = ctgrad.PolyMAR(**THEN)
+    resumed = solver.solve(Y, pickles["A"], resume=snapshot)
+    assert snapshot["format"] == format
+    assert torch.equal(resumed.history["change"][:5], snapshot["change"][:, 0])
+    assert distance(resumed.image, solver(Y, pickles["A"])) < 0.01
 
 
 def test_other_pickles_open_whole(pickles):

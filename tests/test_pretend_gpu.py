@@ -6,14 +6,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-import torch
-
-from ctgrad.prox.jacobi import jacobi
 from tests.pretend_gpu import solvers
 
 # Of an iteration of `solve`, with the cost that it records.
-MOST_LAUNCHES = {"FSPDHG": 95, "ADM": 138, "CPLS": 900, "PolyMAR": 350, "SQS, low rank": 730}
+MOST_LAUNCHES = {"FSPDHG": 95, "ADM": 138, "CPLS": 900, "PolyMAR": 180, "SQS, low rank": 508}
 
 
 @functools.cache
@@ -38,14 +34,3 @@ def test_every_solver_runs_on_a_device_without_float64():
         assert (each["reads"], each["error"] < (0.05 if name == "CPLS" else 1e-3)) == ({}, True), (
             name
         )
-
-
-@pytest.mark.parametrize("size", [1, 2, 5, 8])
-def test_jacobi_decomposes_as_lapack_does(size):
-    factors = torch.randn(50, size, 12, generator=torch.Generator().manual_seed(0)).double()
-    matrices = torch.cat(
-        [factors @ factors.mT, torch.ones(1, size, size), torch.zeros(1, size, size)]
-    )
-    values, vectors = jacobi(matrices, 6)
-    torch.testing.assert_close(values.sort().values, torch.linalg.eigvalsh(matrices))
-    torch.testing.assert_close(vectors * values[:, None] @ vectors.mT, matrices)

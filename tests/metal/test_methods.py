@@ -63,6 +63,18 @@ def test_poly_mar_keeps_a_lesion_beside_the_metal():
     assert seen[inside].mean() / contrast[inside].mean() == pytest.approx(1, abs=0.25)
 
 
+def test_the_inside_of_a_closed_ring_does_not_drift():
+    wall, lumen, middle = (
+        ctgrad.phantoms.Part(ctgrad.phantoms.Ellipse((30, -15), (radius, radius)), material)
+        for radius, material in ((18, "titanium"), (15, "soft_tissue"), (10, "soft_tissue"))
+    )
+    faults = {"noise": PoissonNoise(2e5), "imperfections": Imperfections(0.1, 0, 1.0, 1.0)}
+    y = simulate(Phantom((*BODY, wall, lumen)), A.beam, A.grid, **faults).sinogram
+    true = simulate(Phantom([middle]), A.beam, A.grid).reference
+    level = PolyMAR(iterations=80)(y, A)[true > 0].mean()
+    assert level.item() == pytest.approx(true.max().item(), rel=0.08)
+
+
 def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
     def found(spectrum):
         y = simulate(ctgrad.phantoms.head(), A.beam, grid, spectrum).sinogram
@@ -125,7 +137,7 @@ def test_the_fit_in_each_cell_is_least_squares():
     cell, shape = torch.arange(90)[None] % 3, noise(1, 90, 2)
     tissue, bone, measured = (noise(1, 90, seed=seed) for seed in (1, 2, 3))
     cells, measured = (
-        Cells(None, cell, None, None, shape, None, None, None, None),
+        Cells(None, cell, None, None, shape, *[None] * 5),
         measured + 0.7 * tissue,
     )
     basis = hardening.orthonormal(bone, cells)

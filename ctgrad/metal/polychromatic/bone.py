@@ -8,6 +8,7 @@ which no image can produce.
 
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from ctgrad.metal.prior import tissue_level
@@ -20,7 +21,7 @@ from ctgrad.solvers.tuning.statistics import level, over, ratio
 _FROM = 1.1  # times soft tissue: what attenuates more holds bone
 _KAPPA = 0.57  # 2 / ρ, where bone's excess changes ρ = 3.5 times as fast with energy as water does
 _MOST = 0.45  # c t̄, for the widest spectra that medical scanners use
-_DAMPING = 0.6  # over PDHG's balance, as the image lags behind the data by about that many steps
+DAMPING = 0.6  # over PDHG's balance, as the image lags behind the data by about that many steps
 _BLUR = 9  # pixels: finer detail tells of the grid, and not of hardening
 
 
@@ -53,7 +54,7 @@ def bone_model(
     return Bone(path, pattern, probe, shading, first), image + first * shading
 
 
-def refined(factor: Tensor, excess: Tensor, bone: Bone, balance: Tensor, A: ForwardModel) -> Tensor:
+def refined(factor: Tensor, excess: Tensor, bone: Bone, step: Tensor, A: ForwardModel) -> Tensor:
     """A damped Newton step for c t̄, from the corrected data's `excess` over the projection."""
-    damping = (_DAMPING / balance).clamp(max=_DAMPING / 2)
-    return (factor - damping * over(bone.probe * excess, A)).clamp(0, _MOST)
+    error, step = over(bone.probe * excess, A), step.clamp(max=DAMPING / 2)
+    return torch.addcmul(factor, step, error, value=-1).clamp(0, _MOST)

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
 from ctgrad.metal.finding.search import density_within
+from ctgrad.metal.finding.segmentation import MOST_PIECES
 from ctgrad.metal.finding.trace import Metal
 from ctgrad.metal.host import eagerly, on_host
-from ctgrad.metal.polychromatic.outline import closed, outline
+from ctgrad.metal.polychromatic.outline import closed, lumens, outline
 from ctgrad.metal.regions import bounding_box, grown, sparse_views
 from ctgrad.operators.filters import box_blur
 from ctgrad.operators.projector import Projector
@@ -41,6 +42,7 @@ class Cells(NamedTuple):
     density: Tensor  # image: `cover` times the density, over the mean of its piece
     owner: Tensor  # image: the piece that it belongs to
     walled: Tensor  # image: the metal and its narrow gaps, which hardly a ray sees on their own
+    lumen: Tensor  # image: the spaces that a wall closes off in the scan's plane, numbered from 1
 
 
 @torch.no_grad()
@@ -59,9 +61,8 @@ def _sort(
     owner = torch.zeros_like(labels, dtype=torch.long)
     if not (readable(y) and labels.any()):
         none, shape = owner.new_zeros(1), y.new_zeros(1, 3 + len(_BLURS))
-        return Cells(
-            none + usable.numel(), none, none, shape[:, 0], shape, cover, density, owner, owner > 0
-        )
+        images = cover, density, owner, owner > 0, owner
+        return Cells(none + usable.numel(), none, none, shape[:, 0], shape, *images)
     step, pieces = min(A.grid.spacing), range(1, int(labels.max()) + 1)
     views, sparse = sparse_views(y, A)
     contrast = density_within(views, labels > 0, sparse, bulk.item()) / bulk.item()
@@ -92,7 +93,11 @@ def _sort(
     )
     box, walled = bounding_box(labels > 0), labels > 0
     walled[box] = torch.from_numpy(closed(on_host(walled[box]), _NARROW))
-    return Cells(rays, cell, alone, length, shape, cover.clamp(max=1), density, owner, walled)
+    lumen = torch.zeros_like(owner)
+    lumen[box] = torch.from_numpy(lumens(on_host(labels[box] > 0))).clamp(max=MOST_PIECES)
+    return Cells(
+        rays, cell, alone, length, shape, cover.clamp(max=1), density, owner, walled, lumen
+    )
 
 
 def _split(kinds: np.ndarray, depth: np.ndarray) -> np.ndarray:

@@ -40,20 +40,19 @@ def put(sinogram: Tensor, cells: Cells, values: Tensor) -> Tensor:
 
 def orthonormal(bone: Tensor, cells: Cells) -> Tensor:
     """Gram-Schmidt within each cell, for a constant, the metal's shape and the path in `bone`."""
-    used = (cells.cell > 0).to(bone.dtype)
+    used = (cells.cell > 0).to(bone.dtype)[..., None]
     count = _in_cell(used, cells).clamp_min(1)
-    basis = (used * count.rsqrt())[..., None]
+    basis = used * count.rsqrt()
     for variable in (*cells.shape.unbind(-1), bone):
-        rest = unexplained(variable * used, basis, cells)
+        rest = unexplained(variable * used[..., 0], basis, cells)[..., None]
         rest = rest * (_in_cell(rest.square(), cells) + _FLAT**2 * count).rsqrt()
-        basis = torch.cat([basis, rest[..., None]], -1)
+        basis = torch.cat([basis, rest], -1)
     return basis
 
 
 def unexplained(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
     """What least squares in each cell leaves of `values`."""
-    coefficients = sums(basis * values[..., None], cells.cell, CELLS)
-    return values - (basis * spread(coefficients, cells.cell)).sum(-1)
+    return values - (basis * _in_cell(basis * values[..., None], cells)).sum(-1)
 
 
 def fit(measured: Tensor, tissue: Tensor, basis: Tensor, cells: Cells) -> Fit:
@@ -63,20 +62,21 @@ def fit(measured: Tensor, tissue: Tensor, basis: Tensor, cells: Cells) -> Fit:
     contrast of its edges, and gain streaks.
     """
     tissue = unexplained(tissue, basis, cells)
-    slope = cell_mean(measured * tissue, basis, cells)
-    slope = (slope / (cell_mean(tissue.square(), basis, cells) + _FLAT**2)).clamp(max=1)
-    residual = measured - slope * tissue
+    products = torch.stack([measured, tissue], -1) * tissue[..., None]
+    covariance, variance = _in_cell(products * basis[..., :1].square(), cells).unbind(-1)
+    slope = (covariance / (variance + _FLAT**2)).clamp(max=1)
+    residual = torch.addcmul(measured, slope, tissue, value=-1)
     return Fit(residual, slope.clamp_min(0), cell_mean(residual.square(), basis, cells))
 
 
 def cell_mean(values: Tensor, basis: Tensor, cells: Cells) -> Tensor:
     """For each ray, the mean over its cell; 0 for those that are not used."""
-    return _in_cell(values, cells) * basis[..., 0].square()
+    return _in_cell(values[..., None], cells)[..., 0] * basis[..., 0].square()
 
 
 def _in_cell(values: Tensor, cells: Cells) -> Tensor:
-    """For each ray, the sum over its cell."""
-    return spread(sums(values[..., None], cells.cell, CELLS), cells.cell)[..., 0]
+    """For each ray of `(batch, rays, n)`, the sum over its cell."""
+    return spread(sums(values, cells.cell, CELLS), cells.cell)
 
 
 def metal_image(excess: Tensor, cells: Cells) -> Tensor:

@@ -94,6 +94,14 @@ def closed(mask: np.ndarray, radius: int) -> np.ndarray:
     return (distance_transform_edt(wide) > radius)[(slice(radius + 1, -radius - 1),) * mask.ndim]
 
 
+def lumens(metal: np.ndarray) -> np.ndarray:
+    """The spaces that `metal` surrounds in the plane of the last two axes, numbered from 1."""
+    from scipy import ndimage
+
+    in_plane = ndimage.generate_binary_structure(2, 1)[(None,) * (metal.ndim - 2)]
+    return ndimage.label(ndimage.binary_fill_holes(metal, in_plane) & ~metal)[0]
+
+
 def _shrunk(mask: np.ndarray, factor: int) -> np.ndarray:
     blocks = mask.reshape([n for size in mask.shape for n in (size // factor, factor)])
     return blocks.mean(tuple(range(1, 2 * mask.ndim, 2)))

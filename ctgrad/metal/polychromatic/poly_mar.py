@@ -7,15 +7,14 @@ from torch import Tensor, nn
 
 from ctgrad.metal.baselines.discarding import normalised
 from ctgrad.metal.finding.trace import metal_weights
-from ctgrad.metal.polychromatic import bone, hardening
+from ctgrad.metal.polychromatic import bone, finish, hardening
 from ctgrad.metal.polychromatic.cells import Cells, sort_rays
 from ctgrad.metal.polychromatic.hardening import cell_mean, pick, put
-from ctgrad.metal.polychromatic.texture import lost_detail
 from ctgrad.metal.prior import tissue_level
 from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver, MetalValues
 from ctgrad.operators.filters import interpolate, smoothed
-from ctgrad.parameters import Value
+from ctgrad.parameters import Value, total
 from ctgrad.prox.projections import project_box
 from ctgrad.solvers import pdhg
 from ctgrad.solvers.engine.problem import Problem
@@ -34,12 +33,14 @@ _SLACK = 30.0  # times the bulk: how far they may fall below the lower bound
 
 _SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
 _FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
+_MOMENTUM = 0.7  # with it, 5 inner steps go as far as 10 plain ones
 
 
 class State(NamedTuple):
     main: pdhg.State  # of the tissue
     bone: Tensor  # how much bone hardens the beam
     warm_up: Tensor  # the part of the balance that has been reached
+    misfit: Tensor  # ‖W (A x − y)‖², with the W and y of the step that led here
 
     @property
     def image(self) -> Tensor:
@@ -64,6 +65,15 @@ class PolyValues(MetalValues, pdhg.PDHGValues):
     measured: Tensor  # its reading, free of that basis
     inflation: Tensor  # of its variance
     cell_weights: Tensor  # the mean W of its cell
+    # From `tune`:
+    squared_weights: Tensor
+    floor: Tensor | None  # image: the lower bound less the slack
+    decay: Tensor  # of the multiplier, at the full balance
+    bone_step: Tensor  # likewise
+    variance_gain: (
+        Tensor  # for each ray of the cells: its fit's variance over its noise's, per unit
+    )
+    variance_floor: Tensor
 
 
 class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
@@ -102,12 +112,13 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         texture: Value = 0.8,
         distrust: Value = 0.4,
         balance: Value = 30.0,
-        inner_steps: int = 10,
+        inner_steps: int = 5,
         **options: Any,
     ) -> None:
         options |= {"balance": balance, "inner_steps": inner_steps}
         super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.metal = MetalMasks("none") if metal is None else metal
+        self.inner_momentum = _MOMENTUM
         self.declare("above 0", distrust=distrust)
         self.declare("from 0 to 1", texture=texture)
 
@@ -164,70 +175,86 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         values = (problem := super().tune(problem)).values
         weight = values.regularizer.scaled_weight * values.weight_map
         prior = values.regularizer.replace(scaled_weight=weight)
-        return problem.having(regularizer=self.regularizer.with_step(prior, values.dual_step))
+        scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
+        gain = scale * values.inflation * values.cell_weights.square()
+        return problem.having(
+            regularizer=self.regularizer.with_step(prior, values.dual_step),
+            squared_weights=problem.weights.square(),
+            floor=None if values.lower is None else values.lower - values.slack,
+            decay=self.precondition
+            * _SMOOTH_ERROR
+            * values.multiplier_step
+            / values.typical_weight,
+            bone_step=bone.DAMPING / values.balance,
+            variance_gain=gain,
+            variance_floor=gain * _LEAST_ERROR**2 + 1e-6,
+        )
 
     def init(self, problem: Problem[PolyValues]) -> State:  # type: ignore[override]
         first = problem.values.skeleton.first
         warm_up = (_FIRST_BALANCE / problem.values.balance).clamp(max=1).expand_as(first)
-        return State(super().init(problem), first, warm_up)
+        return State(super().init(problem), first, warm_up, first.new_zeros(len(first)))
 
     def migrate(self, state: list[Tensor], format: int) -> list[Tensor]:
-        return [*state, torch.ones_like(state[-1])] if format == 1 else state
+        state = [*state, torch.ones_like(state[-1])] if format == 1 else state
+        return [*state, state[-1].new_zeros(len(state[-1]))] if format < 3 else state
 
     def step(self, state: State, problem: Problem[PolyValues]) -> State:  # type: ignore[override]
-        problem = _rebalanced(problem, state.warm_up)
-        prior = self.regularizer.with_step(problem.values.regularizer, problem.values.dual_step)
-        linear = self._linearised(state, problem.having(regularizer=prior))
-        values = linear.values
-        decay = self.precondition * _SMOOTH_ERROR * values.multiplier_step / values.typical_weight
-        main = super().step(
-            state.main._replace(multiplier=state.main.multiplier / (1 + decay)), linear
+        y, squared_weights = self._linearised(state, problem)
+        values = (problem := _rebalanced(problem, state.warm_up)).values
+        problem = problem._replace(y=y).having(
+            regularizer=self.regularizer.with_step(values.regularizer, values.dual_step),
+            data_term=self.data_term.with_step(
+                values.data_term, values.sinogram_step * squared_weights
+            ),
+            lower=values.floor,
         )
-        excess = linear.y - main.sinogram + main.gap
-        factor = bone.refined(
-            state.bone, excess, values.skeleton, values.balance * state.warm_up, problem.A
-        )
-        return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1))
+        multiplier = state.main.multiplier / (1 + values.decay / state.warm_up)
+        main = super().step(state.main._replace(multiplier=multiplier), problem)
+        excess = y - main.sinogram + main.gap
+        step = values.bone_step / state.warm_up
+        factor = bone.refined(state.bone, excess, values.skeleton, step, problem.A)
+        misfit = total(squared_weights.detach() * excess.detach().square())
+        return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1), misfit)
 
     def objective(self, state: State, problem: Problem[PolyValues]) -> Tensor:  # type: ignore[override]
-        return super().objective(state.main, self._linearised(state, problem))
+        return self.penalty(state.image, state.main.dual, problem).add(state.misfit, alpha=0.5)
 
     def result(self, state: State, problem: Problem[PolyValues]) -> Tensor:
         """The projector interpolates between pixels, so their means are a little smoother."""
-        A, y, weights, _, values = problem
+        A, y, _, _, values = problem
+        cells, bulk, unknown = values.cells, values.bulk, values.rim | values.cells.walled
         tissue = smoothed(state.image, problem.grid.ndim, 1 / 16)
-        linear = self._linearised(state, problem)
-        share = ratio(linear.weights.square(), weights.square()).clamp(max=1)
+        corrected, squared_weights = self._linearised(state, problem)
+        share = ratio(squared_weights, values.squared_weights).clamp(max=1)
         seen = ratio(A.T(share), values.columns, 1.0)
-        detail = lost_detail(linear.y - A(tissue), share, seen, values.texture, values.bulk, A)
-        detail = detail - (2 * values.texture).clamp(max=1) * state.bone * values.skeleton.shading
-        tissue = project_box(
-            _continued(tissue + detail, values.rim | values.cells.walled, values.bulk),
-            values.lower,
-            values.upper,
+        detail = finish.lost_detail(corrected - A(tissue), share, seen, values.texture, bulk, A)
+        shading, part = state.bone * values.skeleton.shading, (2 * values.texture).clamp(max=1)
+        tissue = finish.levelled(tissue - part * shading, cells.lumen, ~unknown, bulk)
+        streaks = finish.faint_streaks(
+            finish.continued(tissue, unknown, bulk), grown(values.found.trace, 1), share, bulk, A
         )
-        return tissue + hardening.metal_image(pick(y - A(tissue), values.cells), values.cells)
+        tissue = finish.continued(tissue + detail - part * streaks, unknown, bulk)
+        tissue = project_box(tissue, values.lower, values.upper)
+        return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
 
     def details(self, state: State, problem: Problem[PolyValues]) -> dict[str, Tensor]:
-        weights = self._linearised(state, problem).weights
+        weights = self._linearised(state, problem)[1].sqrt()
         own = {"weights": weights, "bone_hardening": state.bone.flatten()}
         return super().details(state, problem) | own
 
-    def _linearised(self, state: State, problem: Problem[PolyValues]) -> Problem[PolyValues]:
-        """The problem with what each ray says about the tissue, and how much that counts."""
-        _, y, weights, _, values = problem
-        cells, level, plain = values.cells, values.level.flatten(1), values.cell_weights
-        tissue = (pick(state.main.sinogram, cells) - pick(state.main.gap, cells)) / level
+    def _linearised(self, state: State, problem: Problem[PolyValues]) -> tuple[Tensor, Tensor]:
+        """What each ray says about the tissue, and W², which is how much that counts."""
+        values = problem.values
+        cells, level = values.cells, values.level.flatten(1)
+        tissue = pick(state.main.sinogram - state.main.gap, cells) / level
         residual, slope, variance = hardening.fit(values.measured, tissue, values.basis, cells)
-        seen = level * (tissue + residual * slope / (slope.square() + 0.01))
-        scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
-        variance = scale * (variance + _LEAST_ERROR**2) * values.inflation
-        own = plain * slope * (slope.square() + variance * plain**2 + 1e-6).rsqrt()
-        y = put(torch.addcmul(y, state.bone, values.skeleton.pattern), cells, seen)
-        weights = put(weights, cells, own)
-        term = self.data_term.with_step(values.data_term, values.sinogram_step * weights.square())
-        lower = values.lower if values.lower is None else values.lower - values.slack
-        return problem._replace(y=y, weights=weights).having(data_term=term, lower=lower)
+        signal = slope.square()
+        seen = level * torch.addcdiv(tissue, residual * slope, signal + 0.01)
+        noise = torch.addcmul(values.variance_floor, values.variance_gain, variance)
+        own = values.cell_weights.square() * signal / (signal + noise)
+        y = torch.addcmul(problem.y, state.bone, values.skeleton.pattern)
+        return put(y, cells, seen), put(values.squared_weights, cells, own)
 
 
 def _rebalanced(problem: Problem[PolyValues], factor: Tensor) -> Problem[PolyValues]:
@@ -239,11 +266,3 @@ def _rebalanced(problem: Problem[PolyValues], factor: Tensor) -> Problem[PolyVal
         multiplier_step=values.multiplier_step / factor,
         dual_step=values.dual_step / factor,
     )
-
-
-def _continued(images: Tensor, unknown: Tensor, bulk: Tensor) -> Tensor:
-    """With the `unknown` pixels at the mean of the known ones close by, or else at the bulk."""
-    sums, counts = images * ~unknown, (~unknown).to(images.dtype)
-    for _ in range(3):
-        sums, counts = (smoothed(each, images.ndim - 1, 1 / 3) for each in (sums, counts))
-    return torch.where(unknown, (sums + 1e-3 * bulk) / (counts + 1e-3), images)

@@ -20,7 +20,7 @@ from ctgrad.solvers.engine.problem import Problem, blaming_maps
 from ctgrad.solvers.tuning.statistics import gain
 
 CHECK = 5
-SNAPSHOT_FORMAT = 2
+SNAPSHOT_FORMAT = 3
 _PACKED = 32  # rows of history in one block: each small block can pin a large hole in the heap
 _BLOWN_UP = 1e4  # times the size that the data and the start give the image
 _SETTLED_BY = 100  # an image that still changes by half of itself after this many is oscillating

@@ -44,6 +44,7 @@ class Regularized(Solver[V]):
     """A primal-dual solver. Its state has the regularizer's own variables as `dual`."""
 
     takes_data_terms = False  # other than least squares
+    inner_momentum = 0.0  # of the inner steps, where they are projected gradient steps
 
     def __init__(
         self,
@@ -126,8 +127,11 @@ class Regularized(Solver[V]):
         if not inner_steps or isinstance(R, PlugAndPlay):
             new = moved(dual)
             return new, apply(extrapolated, dual, image, new, *steps, grid, prior, into=own)
-        for _ in range(inner_steps):
-            dual = apply(R.advance, dual, moved(dual), *steps, grid, prior, into=own)
+        plain = type(R).advance is Regularizer.advance and not in_place
+        ahead, momentum = dual, self.inner_momentum * plain
+        for left in reversed(range(inner_steps)):
+            last, dual = dual, apply(R.advance, ahead, moved(ahead), *steps, grid, prior, into=own)
+            ahead = torch.lerp(last, dual, 1 + momentum) if momentum and left else dual
         return moved(dual), dual
 
     def cost(self, image: Tensor, projection: Tensor, dual: Any, problem: Problem[V]) -> Tensor:

@@ -98,8 +98,8 @@ def test_a_foreign_snapshot_is_refused():
     for solver, y in ((PDHG(), Y), (CGLS(), BATCH), (CGLS(), BATCH[1])):
         with pytest.raises(InputError, match="another solver or another scan"):
             solver.solve(y, A, resume=snapshot)
-    with pytest.raises(InputError, match="has format 3"):
-        CGLS().solve(Y, A, resume=snapshot | {"format": 3})
+    with pytest.raises(InputError, match="has format 99"):
+        CGLS().solve(Y, A, resume=snapshot | {"format": 99})
     with pytest.raises(InputError, match=r"Progress\.snapshot"):
         CGLS().solve(Y, A, resume="snapshot.pt")
 
