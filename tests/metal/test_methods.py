@@ -72,7 +72,7 @@ def test_the_inside_of_a_closed_ring_does_not_drift():
     y = simulate(Phantom((*BODY, wall, lumen)), A.beam, A.grid, **faults).sinogram
     true = simulate(Phantom([middle]), A.beam, A.grid).reference
     level = PolyMAR(iterations=80)(y, A)[true > 0].mean()
-    assert level.item() == pytest.approx(true.max().item(), rel=0.08)
+    assert level.item() == pytest.approx(scan("none").reference[true > 0].mean().item(), rel=0.08)
 
 
 def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
