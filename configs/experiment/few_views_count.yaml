@@ -1,7 +1,7 @@
 # PSNR against the count of views, on a phantom with smooth shading and without noise.
 defaults: [/shared/experiment@_here_, _self_]
 title: "From 9 to 36 views without noise"
-widen: 3
+widen: 4
 scans:
   views_9: data=polynomial data.oversample=1 geometry.angles=9
   views_13: data=polynomial data.oversample=1 geometry.angles=13
@@ -13,12 +13,12 @@ methods:
   TGV as published: algo=tgv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
   TGpV as published: algo=tgpv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
   TV: >-
-    algo=tv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=3000
+    algo=tv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000
   TpV: >-
-    algo=tpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=3000 algo.inertia=0.8 algo.p=0.5,0.7,0.9
+    algo=tpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0.35,0.5,0.7
   TGV: >-
-    algo=tgv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=3000 algo.ratio=1,2,4
+    algo=tgv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.ratio=1,2,4
   TGpV: >-
-    algo=tgpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=3000 algo.inertia=0.8 algo.p=0.5,0.7,0.9 algo.ratio=1,2
+    algo=tgpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0.35,0.5,0.7 algo.ratio=1,2
 columns: [psnr, ssim, iterations]
 window: wide

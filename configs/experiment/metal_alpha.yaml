@@ -3,7 +3,7 @@ defaults: [/shared/experiment@_here_, _self_]
 title: "FS-PDHG by α"
 widen: 4
 scans:
-  NCAT: data=ncat metric=hu_rmse_outside_metal regularizer.strength=0.5,1,2 algo.iterations=2000
+  NCAT: data=ncat metric=hu_rmse_outside_metal regularizer.strength=0.125,0.25,0.5,1 algo.iterations=2000
 methods:
   α = 0: regularizer.alpha=0
   α = 0.25: regularizer.alpha=0.25

@@ -18,6 +18,7 @@ from ctgrad.app.sweeps import comparison
 from ctgrad.app.sweeps.points import Bench, expand
 from ctgrad.app.sweeps.tuning import Tuning
 from ctgrad.errors import InputError
+from ctgrad.geometry.checks import count
 
 
 def run(config: Config, path: Path, overrides: Sequence[str], stored: bool = False) -> None:
@@ -29,14 +30,16 @@ def run(config: Config, path: Path, overrides: Sequence[str], stored: bool = Fal
         overrides = [*_stored_overrides(plan, overrides), *overrides]
     config = config | {"experiment": plan | {"overrides": list(overrides)}}
     repeated = [each.partition("=")[0] for each in shlex.split(plan["repeat"] or "")]
+    sample = None if plan.get("tune_on") is None else count("experiment.tune_on", plan["tune_on"])
     for (scan, method), each in _runs(plan, overrides).items():
         points = expand(each)
         if config["dry_run"]:
             summary.say([f"{scan}, {method}: {len(points)} solves"])
             continue
-        tuning = Tuning(bench, each, repeated)
+        tuning = Tuning(bench, each, repeated, sample)
         tuning.widen(int(plan.get("widen") or 0), kept=[_key(own) for own in overrides])
-        best, trial, doubts = tuning.best, tuning.trial, tuning.doubts()
+        best, trial = tuning.best, tuning.finish()
+        doubts = tuning.doubts(trial)
         entries.append(comparison.Entry(scan, method, best, trial.repeats, trial.first, doubts))
         score = f"{tuning.metric} {trial.mean(tuning.metric):.4g}"
         summary.say([f"{scan}, {method}: {score} {best}".rstrip()])

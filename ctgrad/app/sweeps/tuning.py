@@ -26,13 +26,24 @@ class Trial(NamedTuple):
 
 
 class Tuning:
-    """One method on one scan. Keys in `repeated` are averaged over, and the others are tuned."""
+    """One method on one scan. Keys in `repeated` are averaged over, and the others are tuned.
 
-    def __init__(self, bench: Bench, config: Config, repeated: Sequence[str]) -> None:
+    With a `sample`, only so many evenly spread values of each repeated key are solved to tune.
+    """
+
+    def __init__(
+        self, bench: Bench, config: Config, repeated: Sequence[str], sample: int | None = None
+    ) -> None:
         self.bench, self.config, self.repeated = bench, config, repeated
+        swept = axes(config)
+        self.repeats = {key: values for key, values in swept.items() if key in repeated}
+        self.sampled = {
+            key: values[:: -(-len(values) // sample)] if sample else values
+            for key, values in self.repeats.items()
+        }
         self.trials: dict[str, tuple[Config, Trial]] = {}
         self.failures: dict[str, Exception] = {}
-        self._solve(expand(config))
+        self._solve(self._points(swept | self.sampled, {}))
         if not self.trials:
             raise next(iter(self.failures.values()))
         summary.say([f"left out {name}: {error}" for name, error in self.failures.items()])
@@ -45,26 +56,31 @@ class Tuning:
         """Its overrides."""
         return min(self.trials, key=self._loss)
 
-    @property
-    def trial(self) -> Trial:
-        return self.trials[self.best][1]
+    def finish(self) -> Trial:
+        """The best point's trial, with every repeat."""
+        point, trial = self.trials[self.best]
+        if self.sampled == self.repeats:
+            return trial
+        metrics = {}
+        for index, outcome in self.bench.solve([c for _, c in self._points(self.repeats, point)]):
+            if isinstance(outcome, Exception):
+                raise outcome
+            metrics[index] = outcome.metrics()
+        return Trial([metrics[index] for index in sorted(metrics)], trial.first)
 
     def widen(self, rounds: int, kept: Sequence[str] = ()) -> None:
         """Try one more value beyond each edge that the best point lies on, but for keys `kept`."""
         for _ in range(rounds):
             beyond = [point for key, point in self._beyond().items() if key not in kept]
-            repeats = {k: v for k, v in axes(self.config).items() if k in self.repeated}
             for point in beyond:
-                fixed = settings.changed(self.config | {"sweep": {}}, point)
-                grid = expand(fixed | {"sweep": repeats})
-                self._solve([(point | labels, config) for labels, config in grid])
+                self._solve(self._points(self.sampled, point))
 
-    def doubts(self) -> str:
-        """What keeps the best point from being the method's best."""
+    def doubts(self, trial: Trial) -> str:
+        """What keeps the best point's `trial` from being the method's best."""
         found = [f"{key} is at an edge" for key in self._beyond()]
         stops_early = "algo.iterations" in self.trials[self.best][0]
         if self.config["algo"].get("tol") and not stops_early:
-            found += ["not converged"] * (not all(r["converged"] for r in self.trial.repeats))
+            found += ["not converged"] * (not all(r["converged"] for r in trial.repeats))
         return "; ".join(found)
 
     def _beyond(self) -> dict[str, Config]:
@@ -83,6 +99,10 @@ class Tuning:
             if near - self._loss(self.best) > flat and point[key] != value:
                 found[key] = point
         return {key: point for key, point in found.items() if _name(point) not in self.failures}
+
+    def _points(self, swept: Config, fixed: Config) -> list[tuple[Config, Config]]:
+        config = settings.changed(self.config | {"sweep": {}}, fixed)
+        return [(fixed | labels, each) for labels, each in expand(config | {"sweep": swept})]
 
     def _loss(self, name: str) -> float:
         return sign(self.metric) * self.trials[name][1].mean(self.metric)

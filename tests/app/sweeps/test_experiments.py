@@ -5,6 +5,7 @@ import csv
 import pytest
 
 from ctgrad.app.settings import choices
+from ctgrad.app.sweeps.points import Bench
 
 SMALL = ("grid.size=24", "geometry.angles=24", "geometry.bins=40", "experiment.widen=0")
 ONE_POINT = ("algo.iterations=20", "regularizer.strength=1", "algo.strength=1")
@@ -69,3 +70,17 @@ def test_a_grid_grows_past_its_edge_or_the_table_says_so(app, tmp_path, widen):
     text, best = (run / "table.md").read_text(), table(run)["far"]["tuned"]
     assert "not converged" in text
     assert ("is at an edge" in text) == (float(best.partition("=")[2]) == 1) == (widen == 0)
+
+
+def test_a_point_is_chosen_on_some_repeats_and_scored_on_all(app, monkeypatch):
+    solved, solve = [], Bench.solve
+    monkeypatch.setattr(
+        Bench, "solve", lambda self, each: solved.append(len(each)) or solve(self, each)
+    )
+    keys = "algo.iterations=5", "algo.strength=0.1,9", "data.phase=0,0.1,0.2,0.3,0.4,0.5"
+    run = app("experiment=few_views_phases", "experiment.only=[photons_2e6,TV]", *SMALL, *keys)
+    with (run / "table.csv").open(encoding="utf-8-sig") as file:
+        rows = list(csv.DictReader(file))
+    assert solved == [2 * 3, 6]
+    assert {row["tuned"] for row in rows} == {"algo.strength=0.1"}
+    assert len({row["psnr"] for row in rows}) == 6
