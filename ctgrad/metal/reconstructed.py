@@ -1,8 +1,8 @@
 """Metal artifacts in slices that have no raw data.
 
 A slice is projected along a virtual scanner. Its streaks then lie mostly in the metal's trace,
-which a metal method mends. Only the change that this makes is added to the slice, so the slice
-keeps its own sharpness and noise.
+which a metal method mends. Only the change that this makes is added to the slice. Where streaks are
+weak, only its coarse part is, which keeps the edges of bone: the frequency split of Meyer et al.
 """
 
 import copy
@@ -36,6 +36,10 @@ _THICKEST = 0.6  # of the greatest half thickness: such pieces are taken for met
 _STAYS = 0.4  # of the threshold: what a pixel of metal still reads once its neighbours are gone
 _ROUNDS = 5
 _STRONG = 0.05 * WATER  # where streaks are stronger than 50 HU, the finest detail is theirs too
+_SPLIT = 2.5  # pixels: the standard deviation that parts fine detail from coarse
+_FAT = 0.9 * WATER  # no tissue is darker, except lung
+_UNDERSHOOT = 0.06 * WATER  # where fine streaks fall so far below that, half the detail is kept
+_BLOOM = 0.7  # of the threshold: such pixels beside the metal are its blurred edge
 
 
 def virtual_scanner(grid: Grid) -> ParallelBeam:
@@ -91,6 +95,8 @@ def correct(
     streaks = _local_mean((change - _local_mean(change, 2)).square() * outside, 4)
     change = change - (images - again) * (streaks / (streaks + _STRONG**2))
     result = images + helpful_share(images, change, outside) * change * ~metal
+    edge = _blurred_edge(images, metal, threshold.to(images).reshape(-1, 1, 1))
+    result = torch.where(edge, images, with_fine_detail(result, images, ~(edge | grown(metal, 2))))
     return replace(report, image=result, parameters=report.parameters | used)
 
 
@@ -123,6 +129,29 @@ def helpful_share(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
         _local_mean(outside * (each * step).sum(1), _WINDOW) for each in (gradient, step)
     )
     return ratio(-_GAIN * cancelled, added).clamp(0, 1)
+
+
+def with_fine_detail(corrected: Tensor, images: Tensor, tissue: Tensor) -> Tensor:
+    """Put the fine detail of `images` back in the `tissue`, where it is not mostly streaks.
+
+    Streaks swing both ways, and below any tissue. The thin bone that NMAR erases is only bright.
+    """
+
+    def mean(values: Tensor, sigma: float) -> Tensor:
+        return _local_mean(values * tissue, sigma) / (_local_mean(tissue.to(values), sigma) + 0.02)
+
+    removed, dark = images - corrected, (images - corrected.clamp(max=_FAT)).clamp(max=0)
+    streaks = mean((dark - mean(dark, _SPLIT)).square(), 4) / _UNDERSHOOT**2
+    return corrected + tissue * (removed - mean(removed, _SPLIT)) / (1 + streaks.square())
+
+
+def _blurred_edge(images: Tensor, metal: Tensor, threshold: Tensor) -> Tensor:
+    """Bright pixels within two of the metal, which are part of something thicker than a streak."""
+    from scipy import ndimage
+
+    thick = grown(~grown(images < _BLOOM * threshold, 2), 2)
+    near = ndimage.binary_dilation(on_host(metal), ndimage.generate_binary_structure(2, 1)[None], 2)
+    return thick & torch.from_numpy(near).to(thick)
 
 
 def _local_mean(images: Tensor, sigma: float) -> Tensor:

@@ -55,6 +55,15 @@ def test_an_outline_of_the_whole_stack_says_which_slices_to_correct():
         correct_metal(np.stack([STREAKED] * 3), solver=solver)
 
 
+def test_thin_bone_among_measured_screws_survives(samples):
+    image = np.load(samples / "spine-metal" / "slice1.npy").astype("f4")
+    corrected = correct_metal(image)
+    spinous_process, dark_band = np.s_[137:147, 124:133], np.s_[64:78, 130:135]
+    assert corrected[spinous_process].max() > 0.7 * image[spinous_process].max()
+    assert image[dark_band].mean() < -300
+    assert abs(corrected[dark_band].mean()) < 120
+
+
 def test_a_derived_series_keeps_the_patient_and_the_positions(tmp_path):
     source = write_series(tmp_path / "in", [CLEAN, STREAKED, CLEAN])
     result = correct_metal(source, tmp_path / "out")
