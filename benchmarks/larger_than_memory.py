@@ -1,4 +1,4 @@
-"""FDK from a folder of TIFFs to a volume on disk, under a cap on memory. About ten minutes.
+"""FDK from a folder of TIFFs to a volume on disk, under a cap on memory. Up to an hour.
 
     python benchmarks/larger_than_memory.py FOLDER [--sizes 475 1024] [--memory-gb 4]
 

@@ -145,7 +145,8 @@ def _data_term(config: Config, made: Any) -> Config:
     if "data_term" not in arguments_of(made):
         raise InputError(
             f"algo={config['algo']['name']} has a data term of its own, so it cannot use "
-            f"data_term={node['name']}. These can: pdhg, fs_pdhg, tv_mar, sqs."
+            f"data_term={node['name']}. These can: pdhg, fs_pdhg, tv_mar, sqs, and a class of "
+            "yours with an argument called data_term."
         )
     simulated = config["data"]["source"] != "file" and config["data"].get("edges") is None
     if node.get("photons", ...) is None and simulated:

@@ -54,6 +54,21 @@ def load_weights(module: nn.Module, path: str) -> None:
         ) from None
 
 
+def describe_weights(solver: Solver, path: str | None) -> list[str]:
+    """What a run says of its `state_dict`."""
+    if path is None:
+        return []
+    names = [name.removesuffix(".values") for name in solver.state_dict()]
+    lines = [f"trained values from {path}" + f": {', '.join(names)}" * (0 < len(names) < 6)]
+    steps = {len(each.values) for each in solver.modules() if isinstance(each, PerIteration)}
+    if steps and (solver.iterations not in steps or solver.tol > 0):
+        lines.append(
+            f"warning: it was trained for {max(steps)} iterations. To run it as trained, set "
+            f"algo.iterations={max(steps)} algo.tol=0"
+        )
+    return lines
+
+
 def _read(path: Path) -> Mapping[str, Tensor]:
     if not path.is_file():
         raise InputError(f"state_dict={path} is no file")

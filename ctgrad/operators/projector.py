@@ -155,7 +155,9 @@ def need_projector(A: Any, user: str, like: Tensor | None = None, mend: str = ""
     if plain is None:
         name = type(getattr(A, "operator", A)).__name__
         mend = mend or "PDHG and CGLS take any operator."
-        raise InputError(f"{user} needs a plain Projector, and this {name} is none. {mend}")
+        raise InputError(
+            f"{user} needs a plain Projector, and got another operator ({name}). {mend}"
+        )
     return plain
 
 

@@ -54,7 +54,9 @@ class Slices:
                 ". Convert it to HU, or use data=file if it is a sinogram."
             )
         if spacing is None and image.spacing is None:
-            self.notes.append("no pixel size is stated, so it is taken to be 1 mm")
+            self.notes.append(
+                "no pixel size is stated, so it is taken to be 1 mm: set data.spacing"
+            )
         steps = Grid(self.shape, spacing if spacing is not None else image.spacing or 1.0).spacing
         self.grid, self.spacing = Grid(self.shape[-2:], steps[-2:]), steps
         nifti = self.path is not None and self.path.name.lower().endswith(medical.NIFTI)

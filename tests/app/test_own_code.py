@@ -1,8 +1,10 @@
 """The user's own classes on the command line, and configs that somebody else sent."""
 
 import json
+import re
 import shutil
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -96,6 +98,18 @@ def test_an_own_solver_runs_and_sweeps(own):
     assert metric(own(*SMALL, "algo=library", into="library"), "residual") < 0.05
 
 
+@pytest.mark.parametrize("step", ["problem.A.norm(problem.y)", "float(problem.A.norm(problem.y))"])
+def test_the_manuals_solver_runs_with_the_manuals_config(own, tmp_path, step):
+    page = (Path(__file__).parents[2] / "docs/own_code.md").read_text(encoding="utf-8")
+    code, config = (re.search(f"```{kind}\n(.*?)```", page, re.S)[1] for kind in ("python", "yaml"))
+    module = f"methods_{len(step)}"
+    (tmp_path / f"own/{module}.py").write_text(code.replace("problem.A.norm(problem.y)", step))
+    (tmp_path / "own/algo/landweber.yaml").write_text(config.replace("my_methods", module))
+    run = own(*SMALL, "algo=landweber")
+    assert metric(run, "residual") < 0.05
+    assert OmegaConf.load(run / "config.yaml").algo.step_size > 0
+
+
 def test_an_own_regularizer_and_an_own_phantom(own):
     keys = ["data=square", *SMALL[2:4], "geometry.bin_size=3", "algo=pdhg", "regularizer=ridge"]
     swept = own(*keys, "algo.iterations=30", "regularizer.strength=0.01,3000")
@@ -115,7 +129,7 @@ def test_an_own_operator_makes_the_scan_and_is_inverted(own):
         own(*SMALL, "algo=fbp", "operator=blur", into="fbp")
 
 
-def test_a_trained_layer_runs_from_its_state_dict(own, tmp_path):
+def test_a_trained_layer_runs_from_its_state_dict(own, tmp_path, capsys):
     strength = ctgrad.PerIteration(torch.nn.Parameter(torch.tensor([9.0, 0.1, 4.0])))
     layer = ctgrad.PDHG(ctgrad.TV(strength=strength), 3, 0, balance=torch.tensor(2.0))
     torch.save(layer.state_dict(), tmp_path / "layer.pt")
@@ -125,6 +139,13 @@ def test_a_trained_layer_runs_from_its_state_dict(own, tmp_path):
     scan = ["data=file", "data.path=y.npy", "geometry=parallel", "data.truncated=false"]
     found = own(*scan, "algo=pdhg", "algo.iterations=3", "algo.tol=0", "state_dict=layer.pt")
     assert distance(image(found), layer(y, A)) < 1e-5
+    said = capsys.readouterr().out
+    assert ("layer.pt: balance, regularizer.strength" in said, "trained for" in said) == (
+        True,
+        False,
+    )
+    own(*scan, "algo=pdhg", "algo.iterations=4", "state_dict=layer.pt", into="longer")
+    assert "set algo.iterations=3 algo.tol=0" in capsys.readouterr().out
     torch.save({"scale": torch.tensor(2.0)}, tmp_path / "net.pt")
     found = own(*scan, "algo=net", "state_dict=net.pt", into="net")
     assert distance(image(found), 2 * ctgrad.fbp(y, A)) < 1e-5

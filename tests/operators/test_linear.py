@@ -144,7 +144,7 @@ def test_a_module_with_a_projectors_interface_is_taken():
     ("call", "message"),
     [
         (lambda y: ctgrad.fbp(y, 2 * A), "FBP needs a plain Projector"),
-        (lambda y: ctgrad.fbp(y, Shifted(A.beam, A.grid)), "this Shifted is none"),
+        (lambda y: ctgrad.fbp(y, Shifted(A.beam, A.grid)), r"another operator \(Shifted\)"),
         (lambda y: ctgrad.find_metal(y, 2 * A), "needs a plain Projector"),
         (lambda y: ctgrad.FSPDHG()(y, 2 * A), "Give it weights"),
         (lambda y: Halve().T(y), "needs a grid"),

@@ -17,7 +17,7 @@ from ctgrad import ConeBeam, FanBeam, Grid, InputError, PerIteration, Projector,
 from ctgrad.metal.finding import trace
 from ctgrad.metal.polychromatic import cells
 from ctgrad.operators import Diagonal
-from ctgrad.parameters import Tunable, Values
+from ctgrad.parameters import Tunable, Values, leaves, rebuild
 from ctgrad.phantoms import Ellipse
 from tests.scenes import distance, noise
 
@@ -25,7 +25,7 @@ from tests.scenes import distance, noise
 def find_solvers():
     """Every solver that can be made with no arguments."""
     found = {}
-    for package in ("ctgrad.solvers", "ctgrad.hardening", "ctgrad.metal"):
+    for package in ("ctgrad.solvers", "ctgrad.hardening", "ctgrad.metal", "ctgrad.published"):
         for module in pkgutil.walk_packages(
             importlib.import_module(package).__path__, f"{package}."
         ):
@@ -33,7 +33,9 @@ def find_solvers():
                 if inspect.isclass(kind) and issubclass(kind, Solver) and name[0] != "_":
                     arguments = inspect.signature(kind).parameters.values()
                     if all(a.default is not a.empty or a.kind == a.VAR_KEYWORD for a in arguments):
-                        found[name] = kind
+                        found["published_" * ("published" in kind.__module__) + kind.__name__] = (
+                            kind
+                        )
     return found
 
 
@@ -249,8 +251,34 @@ def test_implicit_mode_works_or_says_why_not(kind):
         image = kind(iterations=3, tol=1e-12, differentiate="implicit")(y, A)
         (gradient,) = torch.autograd.grad((image * noise(16, 16)).sum(), y)
     assert torch.equal(image, kind(iterations=3, tol=0)(Y, A))
-    assert gradient.isfinite().all()
-    assert gradient.abs().max() > 0
+    direction = 1e-8 * noise(*Y.shape, seed=5)
+    ahead, behind = (about_third_step(kind)(Y + sign * direction, A) for sign in (1, -1))
+    slope = ((ahead - behind) * noise(16, 16)).sum().item() / 2
+    assert 0 != (gradient * direction).sum().item() == pytest.approx(slope, rel=1e-3)
+
+
+def about_third_step(kind):
+    """A solver whose steps are shifted, so that the state after three of them is a fixed point.
+
+    Finite differences through four such steps are the four terms that the implicit gradient has.
+    """
+    seen = []
+
+    class Watched(kind):
+        def result(self, state, problem):
+            seen.extend([state, self.step(state, problem)])
+            return super().result(state, problem)
+
+    class Shifted(kind):
+        def init(self, problem):
+            return seen[0]
+
+        def step(self, state, problem):
+            moved = zip(*map(leaves, (*seen, super().step(state, problem))), strict=True)
+            return rebuild(state, [at + (now - then) for at, then, now in moved])
+
+    Watched(iterations=3, tol=0)(Y, A)
+    return Shifted(iterations=4, tol=0)
 
 
 class Blur(ctgrad.LinearOperator):

@@ -17,6 +17,7 @@ from ctgrad.app.runs.streamed import StreamedRun
 from ctgrad.app.runs.watch import Watcher, bar, board, deferred_signals, stop_if_asked
 from ctgrad.app.settings import Config
 from ctgrad.app.sources import Source, open_source
+from ctgrad.app.trained import describe_weights
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
 from ctgrad.metal.weighted import for_slices
@@ -32,7 +33,7 @@ _SLAB = 8  # slices: one for each lane of the CPU kernels, so more would only ta
 def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, Any]:
     """Reconstruct into the folder `path`, and return the metrics. `labels` are added to them."""
     device = pick_device(config["device"])
-    methods.build_solver(config)  # mistakes in these show before any data is read
+    solver = methods.build_solver(config)  # its mistakes show before any data is read
     outputs.formats(config)
     source = open_source(config)
     if config["dry_run"]:
@@ -48,7 +49,9 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
             return done
         if RANK == 0:
             folder.claim()
-            summary.say(summary.describe(source))
+            summary.say(
+                [*summary.describe(source), *describe_weights(solver, config["state_dict"])]
+            )
         wait_for_all()
         try:
             return (StreamedRun if streamed else _Run)(source, folder, device).complete(

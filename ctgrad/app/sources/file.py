@@ -148,7 +148,7 @@ class FileSource(Source):
         stated = {"angles": views, **scan.stated, "bins": bins, "rows": height}
         merged = scanner.merge(keys, stated, angles)
         if "bin_size" not in stated and keys.get("bin_size", 1) is None:
-            self.notes.append("no geometry.bin_size is stated, so lengths are in bins, not mm")
+            self.notes.append("no geometry.bin_size is stated, so a bin is taken to be 1 mm")
         self._scan, used["fix_layout"] = scan, False
         self._settings, notes = decide(scan, settings)
         self.notes += notes

@@ -63,7 +63,7 @@ def checked_angles(y: np.ndarray, beam: Beam) -> Found:
         span = math.degrees(arc * (views - 1) / views)
         both = abs(math.remainder(span, 180)) < 1e-6
         faults.append(
-            f"the views span {span:.0f}° with both of its ends" if both
+            f"the last view lies {span:.0f}° from the first, so the arc is one step more" if both
             else f"the views span {math.degrees(arc):.4g}°"
         )  # fmt: skip
     faults += ["the scanner turns the other way"] * (sign < 0)

@@ -175,14 +175,15 @@ class Solver(Tunable, Generic[V]):
         def shaped(tensor: Tensor) -> Tensor:
             return _unflatten(tensor.expand(size, *tensor.shape[1:]), batch)
 
-        def simple(tensor: Tensor) -> Tensor:
-            return shaped(tensor.detach().flatten() if tensor[0].numel() == 1 else tensor.detach())
+        def simple(value: Tensor | float) -> Tensor:
+            tensor = torch.atleast_1d(torch.as_tensor(value, device=image.device)).detach()
+            return shaped(tensor.flatten() if tensor[0].numel() == 1 else tensor)
 
         counts = [
             t.reshape(batch) if batch else t.item() for t in (loop.stopped_at, loop.converged)
         ]
         history = {name: rows.reshape(len(rows), *batch) for name, rows in loop.history().items()}
-        parameters = map_tensors(simple, _declared(self, problem.values))
+        parameters = {n: simple(each) for n, each in _declared(self, problem.values).items()}
         details = map_tensors(shaped, self.details(loop.state, problem))
         return Report(image, counts[0], counts[1], history, parameters, details)
 
