@@ -21,9 +21,15 @@ from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
 
 
-def run(config: Config, path: Path, overrides: Sequence[str], stored: bool = False) -> None:
+def run(
+    config: Config,
+    path: Path,
+    overrides: Sequence[str],
+    stored: bool = False,
+    bench: Bench | None = None,
+) -> None:
     """`overrides` are the user's own, which apply to every run that has such a key."""
-    plan, bench, entries = config["experiment"], Bench(), []
+    plan, bench, entries = config["experiment"], bench or Bench(), []
     RunFolder(path, config).check_free()
     overrides = [each for each in overrides if not each.lstrip("+~").startswith("experiment")]
     if stored:
