@@ -15,10 +15,10 @@ methods:
   TV: >-
     algo=tv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000
   TpV: >-
-    algo=tpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0.35,0.5,0.7
+    algo=tpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0,0.25,0.5,0.75
   TGV: >-
     algo=tgv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.ratio=1,2,4
   TGpV: >-
-    algo=tgpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0.35,0.5,0.7 algo.ratio=1,2
+    algo=tgpv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000 algo.inertia=0.99 algo.p=0,0.25,0.5,0.75 algo.ratio=1,2
 columns: [psnr, ssim, iterations]
 window: wide

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from ctgrad.parameters import Value
 from ctgrad.published.units import peak
@@ -11,6 +11,11 @@ from ctgrad.solvers import fixed_point
 from ctgrad.solvers.engine.problem import Problem
 
 _WHITE = 255.0  # the paper gives no scale for its image, so it is taken to have 8 bits
+
+
+class PrintedValues(fixed_point.FixedPointValues):
+    mu: Tensor
+    unit: Tensor
 
 
 class FixedPointProximity(fixed_point.FixedPointProximity):
@@ -53,6 +58,6 @@ class FixedPointProximity(fixed_point.FixedPointProximity):
         return super().prepare(problem)
 
     def tune(self, problem: Problem[Any]) -> Problem[Any]:
-        v = problem.values
+        v: PrintedValues = problem.values
         prior = v.regularizer.fill(weight=v.mu * v.unit / _WHITE * min(problem.grid.spacing))
         return super().tune(problem.having(regularizer=prior))

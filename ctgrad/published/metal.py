@@ -19,6 +19,19 @@ from ctgrad.solvers.engine.problem import Problem
 SQUARED_NORM = 6e5  # ‖P‖² of 984 views of 888 bins on 256² pixels
 
 
+class PrintedValues(fs_pdhg.FSPDHGValues, pre_pdhg.PreValues):
+    """Of either algorithm. The paper's own symbols are in its units."""
+
+    rho: Tensor
+    sigma_1: Tensor
+    sigma_2: Tensor
+    tau: Tensor
+    beta: Tensor
+    eta: Tensor
+    floor: Tensor
+    unit: Tensor  # from `prepare`
+
+
 class _AsPrinted(MetalWeighted[Any]):
     """What the two algorithms share: the model (3.5), and the steps of p and q."""
 
@@ -28,7 +41,7 @@ class _AsPrinted(MetalWeighted[Any]):
         self.declare("at least 0", eta=values.pop("eta"))
         self.declare("above 0", **values)
 
-    def weigh(self, problem: Problem[Any]) -> Tensor:
+    def weigh(self, problem: Problem[PrintedValues]) -> Tensor:
         found, y = problem.values.found, problem.y
         if self.metal.mask == "trace":
             return super().weigh(problem)
@@ -42,7 +55,9 @@ class _AsPrinted(MetalWeighted[Any]):
         start = torch.zeros_like(problem.x0) if start is None else start
         return problem._replace(x0=start).having(unit=unit[(None,) * problem.y.ndim])
 
-    def in_our_units(self, problem: Problem[Any]) -> tuple[Problem[Any], Tensor]:
+    def in_our_units(
+        self, problem: Problem[PrintedValues]
+    ) -> tuple[Problem[PrintedValues], Tensor]:
         """With the steps of p and q filled in, and the paper's λ."""
         v = problem.values
         weight = self.regularizer.tune(v.regularizer, v.statistics).scaled_weight  # type: ignore[union-attr,operator]

@@ -27,5 +27,5 @@ def test_deepinverse_inverts_our_projector():
 
 def test_its_denoiser_serves_as_a_prior():
     y = A(X[0, 0]) + 0.5 * torch.randn(60, 24, generator=torch.Generator().manual_seed(0))
-    image = ctgrad.PDHG(load().models.MedianFilter(), iterations=30)(y, A)
+    image = ctgrad.PDHG(load().models.TVDenoiser(n_it_max=20), iterations=30)(y, A)
     assert distance(image, X[0, 0]) < distance(ctgrad.fbp(y, A), X[0, 0])
