@@ -9,9 +9,9 @@ scans:
   views_36: data=polynomial data.oversample=1 geometry.angles=36
 methods:
   TV as published: algo=tv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
-  TpV as published: algo=tpv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
+  TpV as published: algo=tpv_adm_paper algo.p=0.7 algo.mu=512 algo.alpha_1=1 algo.iterations=800
   TGV as published: algo=tgv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
-  TGpV as published: algo=tgpv_adm_paper algo.mu=512 algo.alpha_1=1 algo.iterations=800
+  TGpV as published: algo=tgpv_adm_paper algo.p=0.7 algo.mu=512 algo.alpha_1=1 algo.iterations=800
   TV: >-
     algo=tv_adm algo.misfit=0 algo.tol=5e-5 algo.iterations=12000
   TpV: >-

@@ -12,7 +12,9 @@ methods:
   CG: algo=cgls algo.iterations=10,15,22
   BCMAR: algo=bcmar algo.filter=ramp,cosine,hann
   LI: algo=li_mar algo.filter=ramp,cosine,hann algo.margin=0,1
-  TV inpainting: algo=tv_inpainting algo.iterations=5000 algo.strength=0.01,0.03,0.1
+  TV inpainting: >-
+    algo=tv_inpainting algo.iterations=5000 algo.strength=0.01,0.03,0.1 algo.filter=ramp,cosine
+    algo.margin=0,1
   NMAR: algo=nmar algo.filter=ramp,cosine,hann algo.margin=0,1 algo.spread=0.15,0.3
   TV-MAR: algo=tv_mar algo.iterations=2000 regularizer.strength=0.125,0.25,0.5
   TV-TV: algo=tv_tv algo.iterations=2000 regularizer.strength=0.125,0.25 algo.sinogram_prior.strength=0.03,0.3

@@ -1,4 +1,5 @@
 # Algorithm 1 of Zhang et al. as printed, with the values of their noise-free mouse.
+# For their smooth phantom without noise, p is 0.7.
 class: published.ADM
 iterations: 600
 tol: 0.0
