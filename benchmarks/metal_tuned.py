@@ -3,7 +3,7 @@
     python benchmarks/metal_tuned.py FOLDER [overrides]
 
 The table goes into FOLDER. Every method is tuned for its HU RMSE outside metal. The methods whose
-solves take thousands of iterations are left out unless `experiment.only` names them.
+tuning takes longest are left out unless `experiment.only` names them.
 """
 
 import functools
@@ -22,7 +22,7 @@ from ctgrad.app.sources import Data, Source
 from ctgrad.app.sweeps import experiment
 from ctgrad.app.sweeps.points import Bench
 
-QUICK = "experiment.only=[FBP,BCMAR,LI,NMAR,TV-MAR,TV-TV,JSR,FS-PDHG]"
+QUICK = "experiment.only=[FBP,BCMAR,LI,NMAR,TV-MAR,FS-PDHG]"
 
 
 @functools.cache

@@ -8,8 +8,9 @@ scans:
   low_dose: data=low_dose data.oversample=1 noise.sigma=0.02
 methods:
   SART: algo=sart algo.relaxation=1.8 algo.tol=2e-5 algo.iterations=100,300
-  TV as published: algo=tfv_paper regularizer.order=1
-  TFV as published: algo=tfv_paper
+  # The paper gives no scale for its image, so its μ of 0.05 or 0.2 only starts the grid.
+  TV as published: algo=tfv_paper regularizer.order=1 algo.mu=0.05,0.2,0.8
+  TFV as published: algo=tfv_paper algo.mu=0.05,0.2,0.8
   # PDHG reaches the minimum at a small weight, where the paper's scheme stalls.
   TV: >-
     algo=pdhg regularizer=tfv regularizer.order=1 regularizer.strength=0.125,0.25,0.5

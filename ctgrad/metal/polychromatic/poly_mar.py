@@ -89,7 +89,7 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         distrust: multiplies the variance that the fit leaves, in the weight of a ray through metal.
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
         balance, inner_steps: as for `PDHG`. They are larger here, as it is mostly the regularizer
-            that moves the pixels beside metal.
+            that moves the pixels beside metal. The inner steps have momentum.
         options: the keyword arguments of `PDHG`.
 
     Example:
