@@ -2,7 +2,7 @@ defaults: [/shared/experiment@_here_, _self_]
 
 # PSNR would be decided by the metal's own value, so each method is tuned for the tissue.
 title: "Metal artifact reduction, each method tuned for its HU RMSE outside metal"
-widen: 6
+widen: 10
 scans:
   NCAT: data=ncat metric=hu_rmse_outside_metal
   head: data=head metric=hu_rmse_outside_metal
