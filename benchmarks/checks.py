@@ -22,7 +22,8 @@ SCANS = {  # the beam, and the keys that state it
     "720 × 64 × 512, parallel": (ctgrad.ParallelBeam(720, 512), "geometry=parallel"),
     "360 × 256 × 256, cone": (
         ctgrad.FanBeam(360, 256, 1.0, 900, 1200),
-        "geometry=cone geometry.source_to_axis=900 geometry.source_to_detector=1200",
+        "geometry=cone geometry.bin_size=1 "
+        "geometry.source_to_axis=900 geometry.source_to_detector=1200",
     ),
 }
 

@@ -21,7 +21,16 @@ def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("kind", "seed"), [("parallel", 1), ("fan", 2), ("fan", 4), ("cone", 1060), ("cone", 1068)]
+    ("kind", "seed"),
+    [
+        ("parallel", 1),
+        ("fan", 2),
+        ("fan", 4),
+        ("cone", 1060),
+        ("cone", 1068),
+        ("parallel", 2027),
+        ("parallel", 2088),
+    ],
 )
 def test_a_clean_scan_is_left_alone(kind, seed, tmp_path):
     change, source = lab.clean(kind, seed, tmp_path)

@@ -132,7 +132,7 @@ class Calibration:
                 raise
             self.notes.append(f"the views do not show the axis, so it stays at bin {stated:g}")
             return None
-        if not insist and abs(center - stated) <= _NOTABLE:
+        if not insist and (abs(center - stated) <= _NOTABLE or self._is_noise(center, stated)):
             return None
         self.beam = self.beam.replaced(center=round(center, 3))
         self.align()
@@ -182,13 +182,27 @@ class Calibration:
             return helix_center(self.read, self.beam)
         y, angles = self.plane(), self.beam.angles.numpy()
         limited = np.ptp(angles) * (1 + 2.5 / len(angles)) < math.pi
-        if limited and self.beam.kind == "parallel" and not any(truncated_sides(torch.tensor(y))):
-            waves = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
-            fit, misfit = np.linalg.lstsq(waves, mass_centres(y)[0], rcond=None)[:2]
-            gain = np.linalg.pinv(waves.T @ waves)[0, 0]
-            if len(misfit) and misfit[0] / len(angles) * gain < (_NOTABLE / 4) ** 2:
-                return float(fit[0])
-        return find_center(y, self.beam)
+        found = self._by_mass(_NOTABLE / 4) if limited else None
+        return find_center(y, self.beam) if found is None else found
+
+    def _is_noise(self, center: float, stated: float) -> bool:
+        """Half a turn has one pair of opposite views, and their noise can move the axis a
+        little."""
+        found = self._by_mass(_NOTABLE) if abs(center - stated) < 3 * _NOTABLE else None
+        return found is not None and abs(found - stated) < min(_NOTABLE, abs(found - center))
+
+    def _by_mass(self, error: float) -> float | None:
+        """The axis about which the centre of mass turns, if its standard `error` is no larger."""
+        if not self.circular or self.beam.kind != "parallel":
+            return None
+        y, angles = self.plane(), self.beam.angles.numpy()
+        if any(truncated_sides(torch.tensor(y))):
+            return None
+        waves = np.column_stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)])
+        fit, misfit = np.linalg.lstsq(waves, mass_centres(y)[0], rcond=None)[:2]
+        gain = np.linalg.pinv(waves.T @ waves)[0, 0]
+        precise = len(misfit) and misfit[0] / len(angles) * gain < error**2
+        return float(fit[0]) if precise else None
 
     def _row_sums(self) -> np.ndarray:
         views, step = (

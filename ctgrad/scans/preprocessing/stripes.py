@@ -161,7 +161,8 @@ def _partial(strength: np.ndarray, misfit: np.ndarray, width: int) -> np.ndarray
     from scipy.ndimage import median_filter
 
     views, span = len(strength), max(4, len(strength) // 40)
-    on = median_filter(strength, 2 * span + 1, mode="mirror") > 0.5
+    smooth = median_filter(strength, 2 * span + 1, mode="mirror")
+    on = smooth > 0.5
     switches = np.flatnonzero(np.diff(on)) + 1
     if views < 48 or on.mean() < 0.1 or not 0 < len(switches) <= 6:
         return None
@@ -175,7 +176,8 @@ def _partial(strength: np.ndarray, misfit: np.ndarray, width: int) -> np.ndarray
             0.7 < jump < 1.4 and steady and np.median(misfit[near][~on[near]]) < 0.03 + 1.5 * rough
         ):
             return None
-    return on * np.median(strength[on])
+    steps = on * np.median(strength[on])
+    return steps if np.median(np.abs(smooth - steps)) < 0.15 else None  # an object's bump wanders
 
 
 def _mirrored(
