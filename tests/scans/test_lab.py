@@ -30,6 +30,7 @@ def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
         ("cone", 1068),
         ("parallel", 2027),
         ("parallel", 2088),
+        ("fan", 3001),
     ],
 )
 def test_a_clean_scan_is_left_alone(kind, seed, tmp_path):
@@ -78,3 +79,8 @@ def test_views_of_another_exposure_are_levelled(tmp_path):
     source = scene.open(tmp_path, **lab.FAULTS["exposure"](scene, y))
     error = source.load(range(1), torch.device("cpu"))[0].sinogram.numpy() - y[:, 0]
     assert np.abs(error.mean(1)).max() < 0.02
+
+
+def test_the_rim_of_a_round_object_is_no_stripe(tmp_path):
+    """Taken for one, it would move the axis by a bin."""
+    assert lab.geometry_error("axis", *lab.faulty("axis", "parallel", 3000, tmp_path)[2:]) < 0.25

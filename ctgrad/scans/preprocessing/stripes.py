@@ -17,6 +17,7 @@ _THIRD = 0.385  # three tenths of standard normal noise are smaller than this
 _PERIODS = 12  # that the scan is cut into
 _CLEAR = 7.0  # a stripe's height, over the roughness on both sides of it
 _FAINTEST = 0.003  # of the row's range
+_ROUGHEST = 0.23  # of a partial stripe's height: the roughness beside it in a single view
 _MOST_TRIED = 30  # places in a row, for each kind of stripe
 
 
@@ -98,7 +99,10 @@ def isolated_stripes(y: np.ndarray, centers: Sequence[float]) -> Iterator[tuple[
             run = slice(start + _flank(width), start + _flank(width) + width)
             if taken[run].any() or (tried := tried + 1) > _MOST_TRIED + taken.sum():
                 continue
-            inside, misfit = _bridge(y[:, start : run.stop + _flank(width)], width)
+            around = y[:, start : run.stop + _flank(width)]
+            if width > 3 and _is_rim(around, _flank(width), float(np.ptp(periods))):
+                continue
+            inside, misfit = _bridge(around, width)
             strength = follow(inside @ shape / (shape @ shape), misfit / np.abs(shape).max(), width)
             if strength is not None:
                 taken[max(0, run.start - 1) : run.stop + 1] = True
@@ -146,6 +150,12 @@ def _between_edges(
             del edges[closing.argmax()], heights[closing.argmax()]
 
 
+def _is_rim(around: np.ndarray, flank: int, scale: float) -> bool:
+    """Whether air lies on one side only. No parabola bridges the corner where an object ends."""
+    air, matter = sorted(abs(np.median(side)) for side in (around[:, :flank], around[:, -flank:]))
+    return bool(air < 0.02 * scale < matter / 4)
+
+
 def _lasting(strength: np.ndarray, misfit: np.ndarray, width: int) -> np.ndarray | None:
     """The stripe's share of its usual height in each view, if it is there nearly throughout."""
     from scipy.ndimage import median_filter
@@ -164,7 +174,7 @@ def _partial(strength: np.ndarray, misfit: np.ndarray, width: int) -> np.ndarray
     smooth = median_filter(strength, 2 * span + 1, mode="mirror")
     on = smooth > 0.5
     switches = np.flatnonzero(np.diff(on)) + 1
-    if views < 48 or on.mean() < 0.1 or not 0 < len(switches) <= 6:
+    if views < 48 or on.mean() < 0.1 or not 0 < len(switches) <= 6 or np.median(misfit) > _ROUGHEST:
         return None
     rough = np.median(misfit[on])
     for at in switches:
