@@ -16,7 +16,7 @@ from ctgrad.phantoms import Phantom, simulate
 from ctgrad.physics import Imperfections, PoissonNoise, Spectrum
 from tests import convex
 from tests.metal.scans import BODY, IMPLANTS, A, errors, scan, xcist
-from tests.scenes import noise
+from tests.scenes import distance, noise
 
 
 @functools.cache
@@ -131,6 +131,33 @@ def test_poly_mar_on_another_simulators_fillings(samples):
     y, on, reference, body = xcist(samples, "dental")
     image = PolyMAR(iterations=70)(y[::4], on[::4]).numpy()
     assert np.sqrt(np.mean((1000 * (image / 0.02 - 1) - reference)[body] ** 2)) < 140
+
+
+def started(solver, y):
+    problem = solver.tune(solver.prepare(solver.pose(y, A)[0]))
+    return solver.init(problem), problem
+
+
+def test_poly_mar_fits_the_images_own_projection_and_lets_its_multiplier_decay():
+    solver = PolyMAR()
+    state, problem = started(solver, scan("rod").sinogram)
+    main, apart = state.main, 0.1 * noise(1, *A.sinogram_shape).float()
+    moved = state._replace(main=main._replace(sinogram=main.sinogram + apart, gap=apart))
+    weights = [solver.details(each, problem)["weights"] for each in (state, moved)]
+    assert distance(*weights) < 1e-3
+    after = solver.step(state._replace(main=main._replace(multiplier=apart)), problem)
+    assert 0.9 < after.main.multiplier.norm() / apart.norm() < 0.999
+
+
+def test_poly_mar_records_half_its_squared_misfit():
+    y = simulate(Phantom(BODY[:1]), A.beam, A.grid, noise=PoissonNoise(1e5)).sinogram
+    solver = PolyMAR(TV(weight=0.0))
+    state, problem = started(solver, y)
+    state = solver.step(state, problem)
+    misfit = problem.weights * (A(state.image) - y)
+    assert solver.objective(state, problem).item() == pytest.approx(
+        misfit.square().sum().item() / 2, rel=0.01
+    )
 
 
 def test_the_fit_in_each_cell_is_least_squares():

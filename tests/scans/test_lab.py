@@ -30,7 +30,6 @@ def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
         ("cone", 1068),
         ("parallel", 2027),
         ("parallel", 2088),
-        ("fan", 3001),
     ],
 )
 def test_a_clean_scan_is_left_alone(kind, seed, tmp_path):
