@@ -55,9 +55,7 @@ class _AsPrinted(MetalWeighted[Any]):
         start = torch.zeros_like(problem.x0) if start is None else start
         return problem._replace(x0=start).having(unit=unit[(None,) * problem.y.ndim])
 
-    def in_our_units(
-        self, problem: Problem[PrintedValues]
-    ) -> tuple[Problem[PrintedValues], Tensor]:
+    def in_our_units(self, problem: Problem[PrintedValues]) -> tuple[Problem[Any], Tensor]:
         """With the steps of p and q filled in, and the paper's λ."""
         v = problem.values
         weight = self.regularizer.tune(v.regularizer, v.statistics).scaled_weight  # type: ignore[union-attr,operator]

@@ -83,3 +83,7 @@ def test_views_of_another_exposure_are_levelled(tmp_path):
 def test_the_rim_of_a_round_object_is_no_stripe(tmp_path):
     """Taken for one, it would move the axis by a bin."""
     assert lab.geometry_error("axis", *lab.faulty("axis", "parallel", 3000, tmp_path)[2:]) < 0.25
+
+
+def test_a_full_turn_that_jitters_is_not_taken_for_half(tmp_path):
+    assert lab.faulty("jitter", "fan", 4001, tmp_path)[1] < 1.5

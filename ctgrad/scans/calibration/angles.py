@@ -11,6 +11,7 @@ from ctgrad.geometry import Beam
 from ctgrad.scans.calibration.arc import closing, find_arc, turns_backwards
 from ctgrad.scans.calibration.opposites import TURN, coarse, middle_rows, pair_up
 from ctgrad.scans.calibration.order import find_order
+from ctgrad.scans.calibration.shifts import without_jitter
 
 FEWEST_VIEWS = 32  # that can show a fault of the geometry
 
@@ -41,7 +42,15 @@ def find_angles(sinogram: Tensor | np.ndarray, beam: Beam) -> np.ndarray:
 
 
 def checked_angles(y: np.ndarray, beam: Beam) -> Found:
-    """`y` is `(views, bins)`."""
+    """`y` is `(views, bins)`. A wrong arc must also show once any jitter is taken out."""
+    found = _checked(y, beam)
+    if found.arc is None or find_order(y, vars(beam)["angles"].detach().double().numpy()):
+        return found
+    steady = without_jitter(y)
+    return found if steady is None else _checked(steady, beam)
+
+
+def _checked(y: np.ndarray, beam: Beam) -> Found:
     angles, faults = vars(beam)["angles"].detach().double().numpy(), list[str]()
     if len(y) < FEWEST_VIEWS:
         return Found(angles, None, faults)

@@ -80,10 +80,8 @@ class Calibration:
             for plane in self._planes():
                 y = middle_rows(plane, self.beam)
                 y = y[low] * (1 - share) + y[high] * share
-                found = checked_angles(y, self.beam.replaced(angles=torch.tensor(angles)))
-                if found.faults or shows_turning(
-                    y, self.beam.replaced(angles=torch.tensor(angles))
-                ):
+                found = checked_angles(y, beam := self.beam.replaced(angles=torch.tensor(angles)))
+                if found.faults or shows_turning(y, beam):
                     break
             faults = ", and ".join(found.faults)
             key = "" if found.arc is None else f"geometry.arc_deg={math.degrees(found.arc):.7g}"

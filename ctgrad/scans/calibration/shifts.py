@@ -110,6 +110,22 @@ def mass_centres(y: np.ndarray) -> tuple[np.ndarray, float]:
     return y @ bins / mass, float(sigma * np.sqrt(len(bins) ** 3 / 12) / np.median(mass))
 
 
+def without_jitter(y: np.ndarray) -> np.ndarray | None:
+    """The views, shifted until their centre of mass moves smoothly. None if it does already.
+
+    This needs no angles. Opposite views that jitter disagree, and half a turn can seem to fit
+    better.
+    """
+    (centres, noise), views = mass_centres(y), np.arange(len(y))
+    if not np.isfinite(centres).all() or np.abs(centres).max() > y.shape[1]:
+        return None
+    jitter = centres - np.polynomial.Chebyshev.fit(views, centres, 10)(views)
+    if np.median(np.abs(np.diff(jitter))) < max(0.3, 3 * noise):
+        return None
+    bins = np.arange(y.shape[1])
+    return np.stack([np.interp(bins + by, bins, view) for view, by in zip(y, jitter, strict=True)])
+
+
 def _matcher(
     y: np.ndarray, beam: Beam, whole: bool
 ) -> Callable[[np.ndarray, int], tuple[np.ndarray, float]]:
