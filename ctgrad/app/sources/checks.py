@@ -11,8 +11,8 @@ from ctgrad.app.settings import Config
 from ctgrad.app.sources import scanner
 from ctgrad.geometry.checks import number
 from ctgrad.scans import Preprocessing, Scan
-from ctgrad.scans.calibration.angles import FEWEST_VIEWS
 from ctgrad.scans.calibration.calibration import Calibration
+from ctgrad.scans.calibration.opposites import FEWEST_VIEWS
 from ctgrad.scans.preprocessing.loading import line_integrals
 from ctgrad.scans.preprocessing.settings import check_switch
 from ctgrad.scans.preprocessing.survey import Survey

@@ -9,11 +9,9 @@ from torch import Tensor
 
 from ctgrad.geometry import Beam
 from ctgrad.scans.calibration.arc import closing, find_arc, turns_backwards
-from ctgrad.scans.calibration.opposites import TURN, coarse, middle_rows, pair_up
+from ctgrad.scans.calibration.opposites import FEWEST_VIEWS, TURN, coarse, middle_rows, pair_up
 from ctgrad.scans.calibration.order import find_order
 from ctgrad.scans.calibration.shifts import without_jitter
-
-FEWEST_VIEWS = 32  # that can show a fault of the geometry
 
 
 class Found(NamedTuple):

@@ -11,16 +11,10 @@ import torch
 
 from ctgrad.analytic.truncation import truncated_sides
 from ctgrad.errors import InputError
-from ctgrad.scans.calibration.angles import (
-    FEWEST_VIEWS,
-    Found,
-    checked_angles,
-    doubt_arc,
-    shows_turning,
-)
+from ctgrad.scans.calibration.angles import Found, checked_angles, doubt_arc, shows_turning
 from ctgrad.scans.calibration.center import find_center, helix_center
 from ctgrad.scans.calibration.lean import measure_lean
-from ctgrad.scans.calibration.opposites import Read, middle_rows
+from ctgrad.scans.calibration.opposites import FEWEST_VIEWS, Read, middle_rows
 from ctgrad.scans.calibration.order import is_shuffled
 from ctgrad.scans.calibration.shifts import mass_centres, measure_rises, measure_shifts
 from ctgrad.scans.resampling import Alignment

@@ -13,6 +13,7 @@ from ctgrad.geometry import Beam, ConeBeam, FanBeam, ParallelBeam
 
 Read = Callable[[np.ndarray, range], np.ndarray]  # line integrals of rising views and of some rows
 TURN = 2 * math.pi
+FEWEST_VIEWS = 32  # that can show a fault of the geometry
 _COARSE = 64  # bins at which angles are checked
 
 

@@ -16,8 +16,7 @@ from torch import Tensor
 from ctgrad.analytic.truncation import truncated_sides
 from ctgrad.geometry import Beam, FanBeam, Grid, ParallelBeam
 from ctgrad.operators.projector import Projector
-from ctgrad.scans.calibration.angles import FEWEST_VIEWS
-from ctgrad.scans.calibration.opposites import TURN, coarse, middle_rows
+from ctgrad.scans.calibration.opposites import FEWEST_VIEWS, TURN, coarse, middle_rows
 from ctgrad.scans.resampling import align_views
 from ctgrad.solvers.cgls import CGLS
 
