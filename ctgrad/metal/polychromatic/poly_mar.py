@@ -70,9 +70,7 @@ class PolyValues(MetalValues, pdhg.PDHGValues):
     floor: Tensor | None  # image: the lower bound less the slack
     decay: Tensor  # of the multiplier, at the full balance
     bone_step: Tensor  # likewise
-    variance_gain: (
-        Tensor  # for each ray of the cells: its fit's variance over its noise's, per unit
-    )
+    variance_gain: Tensor  # for each ray of the cells: turns its fit's variance into a noise
     variance_floor: Tensor
 
 
@@ -177,14 +175,12 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         prior = values.regularizer.replace(scaled_weight=weight)
         scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
         gain = scale * values.inflation * values.cell_weights.square()
+        relative_step = values.multiplier_step / values.typical_weight
         return problem.having(
             regularizer=self.regularizer.with_step(prior, values.dual_step),
             squared_weights=problem.weights.square(),
             floor=None if values.lower is None else values.lower - values.slack,
-            decay=self.precondition
-            * _SMOOTH_ERROR
-            * values.multiplier_step
-            / values.typical_weight,
+            decay=self.precondition * _SMOOTH_ERROR * relative_step,
             bone_step=bone.DAMPING / values.balance,
             variance_gain=gain,
             variance_floor=gain * _LEAST_ERROR**2 + 1e-6,
@@ -239,7 +235,8 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
 
     def details(self, state: State, problem: Problem[PolyValues]) -> dict[str, Tensor]:
-        weights = self._linearised(state, problem)[1].sqrt()
+        squared = self._linearised(state, problem)[1]
+        weights = squared * squared.clamp_min(1e-20).rsqrt()  # a root with a gradient at 0
         own = {"weights": weights, "bone_hardening": state.bone.flatten()}
         return super().details(state, problem) | own
 
