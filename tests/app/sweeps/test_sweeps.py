@@ -136,10 +136,11 @@ def test_two_ranks_give_the_image_of_one(app, tmp_path, kind):
 
 
 def test_an_experiment_keeps_each_methods_best(app):
-    run = app("experiment=metal_weights", "experiment.only=[NCAT]", *SMALL, "algo.iterations=5")
+    keys = "algo.iterations=5", "regularizer.strength=0.5,1,2"
+    run = app("experiment=metal_weights", "experiment.only=[NCAT]", *SMALL, *keys)
     table = rows(run / "table.csv")
     assert [row["scan"] for row in table] == ["NCAT"] * 3
-    keys = "algo.iterations=5", "algo.metal.mask=trace", "regularizer.strength=0.5,1,2"
+    keys = *keys, "algo.metal.mask=trace"
     sweep = rows(app(*SMALL, *keys, "metric=hu_rmse_outside_metal", into="sweep") / "sweep.csv")
     assert float(table[0]["psnr"]) == pytest.approx(float(sweep[0]["psnr"]), abs=1e-4)
     assert (run / "figure.png").exists()
