@@ -121,8 +121,7 @@ def without_jitter(y: np.ndarray) -> np.ndarray | None:
     jitter = centres - np.polynomial.Chebyshev.fit(views, centres, 10)(views)
     if np.median(np.abs(np.diff(jitter))) < max(0.3, 3 * noise):
         return None
-    bins = np.arange(y.shape[1])
-    return np.stack([np.interp(bins + by, bins, view) for view, by in zip(y, jitter, strict=True)])
+    return align_views(torch.from_numpy(y), jitter).numpy()
 
 
 def _matcher(
