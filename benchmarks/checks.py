@@ -17,19 +17,20 @@ from ctgrad.phantoms import Ellipse
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.scans.lab import OFF
 
-SCANS = {  # the beam, and the keys that state it
-    "900 × 1024, parallel": (ctgrad.ParallelBeam(900, 1024), "geometry=parallel"),
-    "720 × 64 × 512, parallel": (ctgrad.ParallelBeam(720, 512), "geometry=parallel"),
+CONE = "geometry.bin_size=1 geometry.source_to_axis=900 geometry.source_to_detector=1200"
+SCANS = {  # the beam of one row, the count of rows, and the keys that state the geometry
+    "900 × 1024, parallel": (ctgrad.ParallelBeam(900, 1024), None, "geometry=parallel"),
+    "720 × 64 × 512, parallel": (ctgrad.ParallelBeam(720, 512), 64, "geometry=parallel"),
     "360 × 256 × 256, cone": (
         ctgrad.FanBeam(360, 256, 1.0, 900, 1200),
-        "geometry=cone geometry.bin_size=1 "
-        "geometry.source_to_axis=900 geometry.source_to_detector=1200",
+        256,
+        f"geometry=cone {CONE}",
     ),
 }
 
 
 def row(name: str, folder: Path) -> list[object]:
-    (beam, keys), random = SCANS[name], np.random.default_rng(0)
+    (beam, rows, keys), random = SCANS[name], np.random.default_rng(0)
     width = 0.7 * beam.shape[-1]
     parts = [
         ((0, 0), (0.45, 0.4)),
@@ -38,9 +39,8 @@ def row(name: str, folder: Path) -> list[object]:
     lines = sum(
         Ellipse(*(tuple(width * np.array(each)) for each in part)).chords(beam) for part in parts
     )
-    sizes = [int(size) for size in name.partition(",")[0].split("×")]
     counts = 2e4 * np.exp(-2 * lines.numpy() / width)
-    counts = counts[:, None].repeat(sizes[1], 1) if len(sizes) == 3 else counts
+    counts = counts[:, None].repeat(rows, 1) if rows else counts
     np.save(folder / "scan.npy", random.poisson(counts).astype("u2"))
     given = "algo=fbp", "data=file", f"data.path={folder}/scan.npy", "data.air=2e4", *keys.split()
     off = [f"{key}=false" for key in OFF] + [f"geometry.center={(beam.shape[-1] - 1) / 2}"]
