@@ -26,6 +26,7 @@ def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
         ("parallel", 1),
         ("fan", 2),
         ("fan", 4),
+        ("cone", 7),
         ("cone", 1060),
         ("cone", 1068),
         ("parallel", 2027),
