@@ -2,22 +2,12 @@
 
 import gc
 import os
-import re
 from pathlib import Path
 
 import pytest
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers, and what they start, share the cores
     os.environ["OMP_NUM_THREADS"] = "1"
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("slow.txt").read_text(encoding="utf-8").splitlines()
-    slow = re.compile("|".join(line for line in lines if line and not line.startswith("#")))
-    for item in items:
-        if slow.search(item.nodeid):
-            item.add_marker("slow")
 
 
 @pytest.fixture(scope="session")

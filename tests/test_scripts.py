@@ -30,6 +30,7 @@ def run(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "baseline"), [("learn_parameters.py", "default"), ("learn_weights.py", "equal")]
 )

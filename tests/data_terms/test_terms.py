@@ -10,6 +10,7 @@ from ctgrad import PDHG, SQS, TV, Huber, InputError, LeastSquares, Poisson
 from ctgrad.data_terms.base import RayNoise
 from ctgrad.phantoms import Ellipse
 from tests import convex
+from tests.marks import slow, slow_but
 from tests.scenes import distance, noise
 from tests.solvers import small
 
@@ -51,7 +52,7 @@ TERMS = {
 }
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", slow_but(["least squares", "poisson", "huber"], TERMS))
 def test_the_optimum_is_cvxpys(name):
     A, y, weights = convex.A, convex.Y, convex.WEIGHTS
     image = cp.Variable(A.grid.shape, nonneg=True)
@@ -66,7 +67,7 @@ def test_the_optimum_is_cvxpys(name):
     assert report.history["objective"][-1].item() == pytest.approx(cost.value, rel=1e-4)
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", slow_but(["least squares", "poisson", "huber"], TERMS))
 def test_the_prox_is_the_brute_force_minimum(name):
     term, point, y = TERMS[name], 2 * noise(60), 2 + noise(60, seed=1)
     step = (3 * noise(60, seed=2)).exp() * (torch.arange(60) > 2)
@@ -76,7 +77,7 @@ def test_the_prox_is_the_brute_force_minimum(name):
     assert (term.prox(point, y, values) - trials[best, 0]).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("name", ["poisson", "huber", "log cosh"])
+@pytest.mark.parametrize("name", ["poisson", "huber", slow("log cosh")])
 def test_sqs_and_pdhg_agree(name):
     smooth = ctgrad.SmoothTV(0.1, smoothing=2e-3)
     first = SQS(smooth, 600, 1e-6, data_term=TERMS[name])(convex.Y, convex.A)
@@ -84,7 +85,7 @@ def test_sqs_and_pdhg_agree(name):
     assert distance(first, second) < 0.03
 
 
-@pytest.mark.parametrize("mode", ["unroll", "checkpoint", "implicit"])
+@pytest.mark.parametrize("mode", ["unroll", "checkpoint", slow("implicit")])
 @pytest.mark.parametrize(("kind", "value"), [(Poisson, 30.0), (Huber, 0.006), (LogCosh, 0.02)])
 def test_gradients_are_those_of_finite_differences(kind, value, mode):
     long = {"iterations": 1200, "tol": 2e-5} if mode == "implicit" else {"iterations": 5, "tol": 0}

@@ -14,6 +14,7 @@ from ctgrad.phantoms import Ellipse, Part, Phantom, casting, simulate
 from ctgrad.physics import PoissonNoise, Spectrum
 from ctgrad.solvers.tuning.noise_model import noise_weights
 from ctgrad.solvers.tuning.statistics import level
+from tests.marks import slow
 from tests.scenes import distance, noise
 
 CURVE = Curve(geometric_table(17, 1e3, noise(1))[None], torch.full((1, 1), 0.8).double())
@@ -59,7 +60,7 @@ def test_the_active_set_step_solves_quadratic_programs_as_scipy_does():
     assert (found == 0).any()
 
 
-@pytest.mark.parametrize("offset", [-0.1, 0.3], ids=["all the intensity", "less"])
+@pytest.mark.parametrize("offset", [slow(-0.1), 0.3], ids=["all the intensity", "less"])
 def test_the_spectrum_step_run_to_its_end_agrees_with_scipy(offset):
     lengths = torch.linspace(0, 3, 200).double()[None]
     measured = offset + (1 + 2 * lengths).log() + 0.02 * noise(1, 200)

@@ -8,6 +8,7 @@ import torch
 
 from ctgrad import FanBeam, Grid, InputError, ParallelBeam, Projector, fbp
 from ctgrad.kernels import ops
+from tests.marks import slow
 from tests.scenes import MAPS, SCENES, distance, noise
 
 backends = pytest.mark.parametrize("backend", ["reference", "cpu"])
@@ -52,8 +53,8 @@ def test_images_of_several_bands_and_slabs(shape, threads, request):
         ParallelBeam(16, 90, rows=40, tilt=0.3) if len(shape) == 3 else FanBeam(40, 90, 1.5, 70, 99)
     )
     tuned, plain = (Projector(beam, Grid(shape), backend=b) for b in ("cpu", "reference"))
-    for (fast, size), (slow, _) in zip(maps(tuned), maps(plain), strict=True):
-        assert distance(fast(noise(2, *size)), slow(noise(2, *size))) < 1e-11
+    for (fast, size), (exact, _) in zip(maps(tuned), maps(plain), strict=True):
+        assert distance(fast(noise(2, *size)), exact(noise(2, *size))) < 1e-11
 
 
 @backends
@@ -140,7 +141,7 @@ def test_norm_is_a_close_upper_bound(scene):
     assert 1 - 1e-5 <= A.norm() / torch.linalg.matrix_norm(matrix, 2) < 1.1
 
 
-@pytest.mark.parametrize("method", ["fork", "spawn"])
+@pytest.mark.parametrize("method", ["fork", slow("spawn")])
 def test_copies_and_workers_after_first_use(method):
     A = Projector(FanBeam(64, 300, 1.0, 200, 300), Grid((64, 64)))
     x = noise(64, 64, dtype=torch.float32)

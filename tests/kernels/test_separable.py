@@ -64,6 +64,7 @@ def test_with_other_vector_instructions(name, features, tmp_path):
     subprocess.run([sys.executable, "-c", code], env=os.environ | cpu, check=True)
 
 
+@pytest.mark.slow
 def test_a_panel_of_real_size():
     """Offsets into a block of views pass what a fixed-point position can hold."""
     beam, grid = ConeBeam(3, 500, 600, 0.1, 60, 90, center=303.3), Grid((40, 6, 6), 0.15)

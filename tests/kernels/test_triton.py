@@ -81,6 +81,7 @@ def test_matches_the_reference_and_passes_the_dot_test(run, scene):
     run(compare, (SCENES | HARD)[scene], torch.float64, 1, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scene", ["parallel, symmetric", "curved", "vectors 3D, steep"])
 def test_single_precision_in_four_lanes(run, scene):
     run(compare, SCENES[scene], torch.float32, 3 if "steep" in scene else 1, 1e-5)
@@ -111,6 +112,7 @@ def split_every_way(device):
         compare(device, scene, torch.float32, 5, 1e-5)
 
 
+@pytest.mark.slow
 def test_work_that_is_split_over_tiles_views_and_launches(run):
     run(split_every_way)
 
@@ -146,5 +148,6 @@ def solve(device):
     assert distance(image.cpu(), solver(y, Projector(beam, grid, "cpu"))) < 1e-4
 
 
+@pytest.mark.slow
 def test_fs_pdhg_matches_the_cpu(run):
     run(solve)

@@ -14,11 +14,12 @@ if sweep.INTERPRETED:
 
 from ctgrad.kernels.triton import separable_taps  # noqa: E402
 from tests.kernels.triton_builds import TARGETS, build, build_all, launches, loop_lengths  # noqa: E402
+from tests.marks import slow_but  # noqa: E402
 
 GATHERS = ("project", "project_transpose", "backproject")
 
 
-@pytest.mark.parametrize("target", TARGETS)
+@pytest.mark.parametrize("target", slow_but(["sm_80"], TARGETS))
 @pytest.mark.parametrize("scene", ["curved", "cone"])  # a flat fan is the curved one less its atan
 def test_compiles_without_spills(scene, target):
     builds = build_all(scene, torch.float32, 4, target)

@@ -15,6 +15,7 @@ from ctgrad.operators.filters import smoothed
 from ctgrad.phantoms import Phantom, simulate
 from ctgrad.physics import Imperfections, PoissonNoise, Spectrum
 from tests import convex
+from tests.marks import slow
 from tests.metal.scans import BODY, IMPLANTS, A, errors, scan, xcist
 from tests.scenes import distance, noise
 
@@ -47,7 +48,7 @@ def test_normalising_helps():
     assert near(NMAR, "rods") < near(LIMAR, "rods")
 
 
-@pytest.mark.parametrize("name", ["rods", "mixed"])
+@pytest.mark.parametrize("name", ["rods", slow("mixed")])
 def test_poly_mar_beats_fs_pdhg_and_nmar(name):
     ours, fs_pdhg, nmar = (errors(result(k, name), scan(name)) for k in (PolyMAR, FSPDHG, NMAR))
     assert ours[0] < min(0.6 * fs_pdhg[0], nmar[0])
@@ -75,6 +76,7 @@ def test_the_inside_of_a_closed_ring_does_not_drift():
     assert level.item() == pytest.approx(scan("none").reference[true > 0].mean().item(), rel=0.08)
 
 
+@pytest.mark.slow
 def test_poly_mar_finds_hardening_in_bone_only_where_there_is_some():
     def found(spectrum):
         y = simulate(ctgrad.phantoms.head(), A.beam, grid, spectrum).sinogram
@@ -98,6 +100,7 @@ def test_texture_goes_from_smooth_to_that_of_fbp():
     assert kept[0] < kept[1] < kept[2] == pytest.approx(1, abs=0.25)
 
 
+@pytest.mark.slow
 def test_more_iterations_do_not_drift_under_scatter():
     rods, keys = Phantom(BODY, IMPLANTS["rods"]), {"imperfections": Imperfections(0.1, 0, 1.0, 1.0)}
     simulated = simulate(rods, A.beam, A.grid, noise=PoissonNoise(1e7), **keys)
@@ -126,6 +129,7 @@ def test_fs_pdhg_smooths_more_where_rays_are_hardened():
     assert ours[1] < 0.6 * plain[1]
 
 
+@pytest.mark.slow
 def test_poly_mar_on_another_simulators_fillings(samples):
     """A quarter of the views and few iterations, for speed. FBP has 1400 HU, and NMAR 140."""
     y, on, reference, body = xcist(samples, "dental")
@@ -177,6 +181,7 @@ def test_the_fit_in_each_cell_is_least_squares():
     assert (fit.slope[cell == 0] == 0).all()
 
 
+@pytest.mark.slow
 def test_tv_tv_reaches_cvxpys_optimum():
     import cvxpy as cp
 
@@ -195,6 +200,7 @@ def test_tv_tv_reaches_cvxpys_optimum():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "limit"), [(FSPDHG, 100), (PolyMAR, 30)])
 def test_the_band_between_two_measured_rods(samples, kind, limit):
     from scipy import io, ndimage

@@ -7,6 +7,7 @@ from ctgrad import AITV, FSPDHG, TV, InputError, PrePDHG
 from ctgrad.metal.conditions import tuned
 from ctgrad.operators.differences import Gradient
 from tests.convex import WEIGHTS, A, Y, differences, matrix, optimum
+from tests.marks import slow
 from tests.scenes import distance, noise
 
 WEIGHT, UPPER = 0.3, 0.5
@@ -21,7 +22,7 @@ def best():
 
 
 @pytest.mark.parametrize(
-    ("kind", "options"), [(FSPDHG, {}), (FSPDHG, PRINTED), (PrePDHG, {})], ids=str
+    ("kind", "options"), [(FSPDHG, {}), slow(FSPDHG, PRINTED), (PrePDHG, {})], ids=str
 )
 def test_the_convex_case_reaches_cvxpys_optimum(kind, options, best):
     solver = kind(AITV(alpha=0, weight=WEIGHT), 4000, 1e-6, upper=UPPER, **options)
@@ -31,6 +32,7 @@ def test_the_convex_case_reaches_cvxpys_optimum(kind, options, best):
     assert distance(report.image, best[1]) < 2e-3
 
 
+@pytest.mark.slow
 def test_the_two_agree_when_the_model_is_not_convex():
     prior = AITV(weight=WEIGHT, smoothing=0.02)
     costs = [

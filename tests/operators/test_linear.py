@@ -16,6 +16,7 @@ import ctgrad
 from ctgrad import InputError, LinearOperator, Projector
 from ctgrad.operators import Binning, DetectorBlur, Diagonal, Gradient, Matrix, Views
 from tests.convex import matrix
+from tests.marks import slow
 from tests.scenes import distance, noise
 
 A = Projector(ctgrad.FanBeam(9, 14, 1.4, 40, 70, center=6.2), ctgrad.Grid((6, 7), (1.3, 0.9)))
@@ -118,7 +119,7 @@ def test_an_operator_that_keeps_its_shape_needs_no_grid():
     assert distance(ctgrad.CGLS()(blur(x), blur), x) < 0.01
 
 
-@pytest.mark.parametrize("mode", ["unroll", "checkpoint", "implicit"])
+@pytest.mark.parametrize("mode", ["unroll", "checkpoint", slow("implicit")])
 def test_an_operators_parameters_learn_through_a_solver(mode):
     B, y = Scaled(A.beam, A.grid), A(0.02 + 0.004 * noise(6, 7))
     long = {"iterations": 400, "tol": 1e-6} if mode == "implicit" else {"iterations": 4, "tol": 0}

@@ -29,6 +29,8 @@ from ctgrad.phantoms import Ellipse
 from tests.scenes import MAPS, SCENES, distance, noise
 from tests.solvers.test_contract import SOLVERS
 
+pytestmark = pytest.mark.slow
+
 CONE = ConeBeam(13, 9, 17, 1.7, 40, 70, center=8.3), Grid((6, 10, 10), 1.3)
 PATIENCE = 120  # seconds: far less than the group's own timeout, so that a hang fails the test
 

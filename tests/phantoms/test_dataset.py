@@ -9,6 +9,7 @@ from torch.utils.data import DataLoader, default_collate
 from ctgrad import ConeBeam, FanBeam, Grid, InputError, ParallelBeam, Projector
 from ctgrad.phantoms import RandomScans
 from ctgrad.physics import Spectrum
+from tests.marks import slow
 from tests.scenes import distance
 
 BEAM, GRID = FanBeam(30, 48, 12.0, 541, 949), Grid((32, 32), 10.0)
@@ -25,7 +26,7 @@ def test_an_item_depends_on_its_seed_and_index_alone():
     assert len({tuple(item.sinogram[:, 0].tolist()) for item in items}) == 5  # noise in air
 
 
-@pytest.mark.parametrize("start", ["fork", "spawn"])
+@pytest.mark.parametrize("start", ["fork", slow("spawn")])
 def test_workers_give_the_same_scans(start):
     if start not in multiprocessing.get_all_start_methods():
         pytest.skip(f"this system cannot {start}")

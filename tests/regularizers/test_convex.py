@@ -9,6 +9,7 @@ import ctgrad
 from ctgrad import PDHG, TFV, TGV, TV, FixedPointProximity, InputError, Projector, Wavelet
 from ctgrad.operators import WaveletTransform
 from tests.convex import WEIGHTS, A, Y, matrix, optimum
+from tests.marks import slow
 from tests.matrices import along, forward_differences, fractional, symmetrised
 from tests.scenes import SPATIAL, distance, noise
 
@@ -77,7 +78,7 @@ def test_tgv_with_a_single_extrapolated_step():
     check(PDHG(MODELS["tgv"][0], 2000, 1e-5, upper=0.6, inner_steps=0), "tgv")
 
 
-@pytest.mark.parametrize("steps", ["fast", "printed"])
+@pytest.mark.parametrize("steps", [slow("fast"), "printed"])
 def test_the_fixed_point_scheme_reaches_the_optimum_in_the_norm_of_h(steps):
     lengths = torch.tensor(matrix(A).sum(1)).reshape(Y.shape)
     weights = WEIGHTS * torch.where(lengths > 0, lengths.rsqrt(), 0)

@@ -11,6 +11,7 @@ from ctgrad import InputError
 from ctgrad.metal.reconstructed import helpful_share
 from ctgrad.metal.regions import grown
 from ctgrad.scans import correct_metal, read_image, write_image
+from tests.marks import slow
 from tests.metal.scans import clinical, scan, write_series
 
 CLEAN, STREAKED = clinical("none"), clinical("rods")
@@ -133,7 +134,7 @@ def test_what_cannot_be_corrected_is_refused(tmp_path):
             correct_metal(folder)
 
 
-@pytest.mark.parametrize("name", ["spine", "seeds"])
+@pytest.mark.parametrize("name", [slow("spine"), "seeds"])
 def test_the_error_is_halved_on_another_simulators_image(samples, name):
     from tests.metal.scans import xcist
 

@@ -5,15 +5,17 @@ import pytest
 import torch
 
 from ctgrad import ConeBeam, scans
+from tests.marks import slow
 from tests.scans import lab
 
 # Each fault once, in 2D where it applies there, and the geometry's faults in a cone beam too.
 FIRST = {fault: kind for fault, kind in reversed(lab.CASES) if "exposure" not in fault}
 CASES = [*FIRST.items(), ("axis", "cone"), ("jitter", "fan"), ("short arc", "fan")]
+LONG = [("jitter, wide", "parallel"), ("axis, wide", "parallel"), ("lean", "parallel")]
 LIMITS = {"axis": 0.25, "axis, wide": 0.25, "lean": 0.1, "jitter, wide": 0.45}
 
 
-@pytest.mark.parametrize(("fault", "kind"), CASES)
+@pytest.mark.parametrize(("fault", "kind"), [slow(*c) if c in LONG else c for c in CASES])
 def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
     before, after, source, scene = lab.faulty(fault, kind, 0, tmp_path)
     assert after < min(1.5, 0.9 * before)

@@ -55,6 +55,7 @@ def test_convex_models_reach_the_optimum(model):
     assert report.details["misfit"].item() == pytest.approx(reached.item(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_tgv_reaches_the_optimum_in_3d_without_the_preconditioner():
     cone = Projector(SCENES["cone"][0][::2], Grid((4, 5, 6), (2.2, 2.6, 1.6)))
     y = cone((1 + noise(4, 5, 6)).clamp_min(0)) + 0.1 * noise(*cone.sinogram_shape)

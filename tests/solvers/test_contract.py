@@ -20,6 +20,7 @@ from ctgrad.metal.polychromatic import cells
 from ctgrad.operators import Diagonal
 from ctgrad.parameters import Tunable, Values, leaves, rebuild
 from ctgrad.phantoms import Ellipse
+from tests.marks import slow
 from tests.scenes import distance, noise
 
 
@@ -44,7 +45,17 @@ def find_solvers():
 
 SOLVERS = find_solvers()
 OURS = {name: kind for name, kind in SOLVERS.items() if not is_published(kind)}
-solvers = pytest.mark.parametrize("kind", SOLVERS.values(), ids=SOLVERS)
+BASELINES = {"JSR", "TVTV", "TVMAR", "TVInpainting", "BCMAR", "LIMAR", "PrePDHG"}
+RARE = {*BASELINES, "FixedPointProximity", *SOLVERS.keys() - OURS.keys()}
+COSTLY = {*RARE, "PolyMAR", "CPLS"}
+
+
+def each_of(kinds, slow_ones):
+    cases = [slow(k, id=n) if n in slow_ones else pytest.param(k, id=n) for n, k in kinds.items()]
+    return pytest.mark.parametrize("kind", cases)
+
+
+solvers, solvers_at_length = each_of(SOLVERS, RARE), each_of(SOLVERS, COSTLY)
 
 
 def projector(unit=1.0):
@@ -108,7 +119,7 @@ def test_every_public_solver_is_found():
     assert len(wanted) > 3
 
 
-@solvers
+@solvers_at_length
 def test_gradcheck_for_data_weights_and_start(kind):
     solver = kind(iterations=3, tol=0)
     weights, x0 = 1 + 0.1 * noise(*Y.shape, seed=1), 0.02 + 0.004 * noise(16, 16)
@@ -118,7 +129,7 @@ def test_gradcheck_for_data_weights_and_start(kind):
     assert torch.autograd.gradcheck(lambda y, w, x: solver(y, A, w, x), inputs, **options)
 
 
-@solvers
+@solvers_at_length
 def test_gradcheck_for_parameters(kind):
     solver = kind(iterations=3, tol=0)
     parameters = learnable(solver, Y)
@@ -136,7 +147,7 @@ def test_gradcheck_for_parameters(kind):
         assert torch.autograd.gradcheck(run, ones, fast_mode=True, eps=1e-7, atol=1e-7)
 
 
-@solvers
+@solvers_at_length
 def test_checkpointing_gives_the_unrolled_gradient(kind):
     solver = kind(iterations=12, tol=0)
     y = torch.stack([Y, scan(1)]).requires_grad_()
@@ -225,7 +236,7 @@ def test_half_precision_and_autocast(kind):
         assert distance(solver(y.float(), A), solver(y.double(), A)) < 5e-3
 
 
-@solvers
+@solvers_at_length
 @pytest.mark.parametrize("ndim", [2, 3])
 def test_runs_on_meta_tensors(kind, ndim):
     """So no step makes a tensor on the wrong device, or reads a value back."""
@@ -316,7 +327,7 @@ OPERATORS = {
 GENERAL = {"ADM", "CGLS", "FixedPointProximity", "FSPDHG", "PDHG", "PrePDHG", "SART", "SQS"}
 
 
-@pytest.mark.parametrize("kind", OURS.values(), ids=OURS)
+@each_of(OURS, COSTLY)
 @pytest.mark.parametrize("operator", OPERATORS.values(), ids=OPERATORS)
 def test_any_operator_is_inverted_or_refused_in_one_line(kind, operator):
     across, up = A.grid.coordinates()
@@ -375,6 +386,7 @@ def test_values_are_those_that_the_solver_declares(kind):
     assert {name for name, value in values.entries.items() if value is not None} <= set(declared)
 
 
+@pytest.mark.slow
 def test_memory_is_flat_over_100_training_steps():
     strength = PerIteration(nn.Parameter(torch.ones(2)))
     solver = ctgrad.PDHG(ctgrad.TV(strength=strength), iterations=2, tol=0)

@@ -30,6 +30,7 @@ def test_a_disc_from_30_views_matches_its_segmentation(samples, kind):
     assert np.corrcoef(image.ravel() > threshold_otsu(image.ravel()), truth.ravel())[0, 1] > 0.99
 
 
+@pytest.mark.slow
 @solvers
 def test_the_walnut_from_30_views_beats_sart(samples, kind):
     y = binned(np.array(Image.open(samples / "walnut/walnut_sinogram.png")).T / 65535)

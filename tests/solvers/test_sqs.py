@@ -146,6 +146,7 @@ def test_the_guide_keeps_the_edges_that_it_shares():
     assert max(right, own) < 0.8 * min(wrong, distance(ctgrad.fbp(y, A), truth))
 
 
+@pytest.mark.slow
 def test_low_rank_beats_tuned_tv_on_the_measured_mouse(samples):
     images, A = torch.from_numpy(read_image(samples / "photon-counting").values), projector(96, 90)
     y, truth = simulate_bins(3.6 * images, 38.4 / 690, A.beam, A.grid, PoissonNoise(1e4))

@@ -8,6 +8,7 @@ import torch
 import ctgrad
 from ctgrad import JSR, TV, MetalMasks
 from tests.convex import A, Y, differences, matrix
+from tests.marks import slow
 from tests.scenes import distance
 
 OUTLINE = torch.zeros(A.grid.shape)
@@ -24,7 +25,7 @@ SOLVERS = {
 }
 
 
-@pytest.mark.parametrize("name", SOLVERS)
+@pytest.mark.parametrize("name", [slow(n) if n in ("TVMAR", "TVTV") else n for n in SOLVERS])
 def test_another_step_size_reaches_the_same_optimum(name):
     assert distance(*SOLVERS[name](torch.tensor([1.0, 3.0]))(Y, A)) < 5e-3
 

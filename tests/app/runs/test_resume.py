@@ -9,11 +9,12 @@ import pytest
 
 from ctgrad.app.runs import single
 from tests.app.folders import QUIET, SMALL, image, metrics, stack, start
+from tests.marks import slow
 
 LONG = (*SMALL, "algo.iterations=400", "algo.tol=0")
 
 
-@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+@pytest.mark.parametrize("number", [slow(signal.SIGTERM), signal.SIGKILL])
 def test_a_killed_run_resumes_to_the_same_image(app, tmp_path, number):
     run = tmp_path / "stopped"
     often = "output.checkpoint_seconds=0.05"

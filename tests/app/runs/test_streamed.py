@@ -83,6 +83,7 @@ def test_a_killed_run_goes_on_from_its_last_slab(app, scan, tmp_path, monkeypatc
     assert "going on after 2 finished slabs" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_two_ranks_share_the_slabs(app, scan, tmp_path):
     torchrun = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     torchrun += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]

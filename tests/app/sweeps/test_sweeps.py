@@ -63,6 +63,7 @@ def test_jobs_from_a_saved_config_get_a_report_in_the_named_folder(app, tmp_path
     assert len(rows(tmp_path / "jobs" / "sweep.csv")) == 2
 
 
+@pytest.mark.slow
 def test_an_experiment_takes_keys_that_only_some_methods_have(app):
     keys = *SMALL, "experiment=metal_weights", "experiment.only=[head,a,b]", "algo.iterations=5"
     keys += "+experiment.methods.a='algo=cgls'", "+experiment.methods.b='algo=tv_adm'"
@@ -80,6 +81,7 @@ def test_a_sweep_is_split_to_fit_memory(app, batches):
     assert batches == [2, 2, 1]
 
 
+@pytest.mark.slow
 def test_a_point_that_diverges_does_not_sink_its_batch(app):
     steps = "algo.multiplier_step=0.1", "algo.primal_step=1e-4,1e4,2e-4,-1", "algo.lower=null"
     table = rows(app(*SHORT, *steps) / "sweep.csv")
@@ -89,6 +91,7 @@ def test_a_point_that_diverges_does_not_sink_its_batch(app):
     assert "above 0" in errors["3"]
 
 
+@pytest.mark.slow
 def test_two_joblib_workers_with_a_failing_job(app, tmp_path, capsys):
     keys = *SHORT, "algo=cgls", "data.metal=iron,cheese,gold"
     workers = "hydra/launcher=workers", "hydra.launcher.n_jobs=2"
@@ -100,6 +103,7 @@ def test_two_joblib_workers_with_a_failing_job(app, tmp_path, capsys):
     assert capsys.readouterr().out.count("is finished already") == 2
 
 
+@pytest.mark.slow
 def test_submitit_in_local_mode(tmp_path):
     keys = "hydra/launcher=slurm_local", "algo=fbp", "algo.filter=ramp,hann", *SMALL, *QUIET
     printed = finish(start("-m", *keys, cwd=tmp_path))
@@ -107,6 +111,7 @@ def test_submitit_in_local_mode(tmp_path):
     assert {row["algo.filter"] for row in rows(table) if row["psnr"]} == {"ramp", "hann"}, printed
 
 
+@pytest.mark.slow
 def test_an_optuna_search_gets_the_metric(app):
     search = "hydra/sweeper=search", "hydra.sweeper.n_trials=4", "metric=rmse"
     sweep = app("-m", *search, *SHORT, "regularizer.strength=interval(0.1,8)")
@@ -121,6 +126,7 @@ def test_the_slurm_config_composes():
     assert config.hydra.launcher.gpus_per_node == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["slices", "views"])
 def test_two_ranks_give_the_image_of_one(app, tmp_path, kind):
     cone = (
@@ -135,6 +141,7 @@ def test_two_ranks_give_the_image_of_one(app, tmp_path, kind):
     np.testing.assert_allclose(image(tmp_path / "ranks"), image(app(*keys)), atol=2e-6)
 
 
+@pytest.mark.slow
 def test_an_experiment_keeps_each_methods_best(app):
     keys = "algo.iterations=5", "regularizer.strength=0.5,1,2"
     run = app("experiment=metal_weights", "experiment.only=[NCAT]", *SMALL, *keys)

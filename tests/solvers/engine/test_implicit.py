@@ -11,6 +11,7 @@ from torch import Tensor, nn
 import ctgrad
 from ctgrad import PDHG, TV, ConvergenceWarning, InputError, PerIteration, Projector, Solver
 from tests.convex import matrix
+from tests.marks import slow_but
 from tests.scenes import distance, noise
 from tests.solvers.small import BATCH, PROBE, A, Y, learned, slope
 
@@ -41,6 +42,7 @@ class Ridge(Solver):
         return state.image.new_zeros(len(state.image))
 
 
+@pytest.mark.slow
 def test_a_converged_convex_problem_matches_finite_differences():
     """Each input is moved along one direction. The moved problems are solved as one batch."""
     start = [Y, 1 + 0.1 * noise(*Y.shape, seed=1), torch.tensor([[0.02]]), torch.tensor([[0.04]])]
@@ -148,7 +150,7 @@ CONVEX = {
 }
 
 
-@pytest.mark.parametrize("name", CONVEX)
+@pytest.mark.parametrize("name", slow_but(["PDHG"], CONVEX))
 def test_at_the_default_tolerance_the_gradient_is_within_2_percent(name):
     y, kind = (Y + 0.01 * noise(*Y.shape, seed=4)).double().requires_grad_(), CONVEX[name]
     (gradient,) = torch.autograd.grad((kind(differentiate="implicit")(y, A) * PROBE).sum(), y)

@@ -214,6 +214,7 @@ def test_training_under_autocast(mode):
         assert 0 < distance(parameter.grad, wanted) < 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mode", "backend"), [("unroll", "aot_eager"), ("checkpoint", "eager")])
 def test_a_short_solve_compiles_as_one_graph(mode, backend):
     torch.compiler.reset()
@@ -226,6 +227,7 @@ def test_a_short_solve_compiles_as_one_graph(mode, backend):
     torch.testing.assert_close(*results)
 
 
+@pytest.mark.slow
 def test_a_long_solve_compiles_its_step_once():
     torch.compiler.reset()
     calls = []
