@@ -8,6 +8,7 @@ defaults:
   - regularizer: none
   - algo: fs_pdhg
   - data: ncat
+  - train: none
   - experiment: none
   - override hydra/help: ctgrad
   - override hydra/job_logging: none
@@ -21,6 +22,8 @@ device: auto       # the GPU, if there is one
 backend: auto      # reference, cpu, triton, astra, tomosipo or torch_radon
 compile: false     # run each step as one graph of torch.compile
 seed: 0
+weights: null      # photons: weight each ray by its noise, which is estimated from the scan
+model: null        # the folder of a training: its method, with its weights
 state_dict: null   # a file with the trained parameters of the method
 memory_gb: auto    # what a run may use: most of the device's memory
 dry_run: false     # describe the scan and draw the set-up, without reconstructing

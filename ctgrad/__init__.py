@@ -1,14 +1,16 @@
 """Differentiable CT reconstruction in PyTorch.
 
 The public interface is `__all__` here and in the packages `operators`, `prox`, `physics`,
-`phantoms`, `scans` and `published`.
+`phantoms`, `scans`, `published`, `learning` and `metrics`.
 """
 
 import importlib
 from types import ModuleType
 
+from ctgrad import metrics as metrics
 from ctgrad import published as published
 from ctgrad.analytic.fbp import fbp
+from ctgrad.choice.cross_validation import cross_validation
 from ctgrad.data_terms.base import DataTerm
 from ctgrad.data_terms.huber import Huber
 from ctgrad.data_terms.least_squares import LeastSquares
@@ -33,6 +35,7 @@ from ctgrad.operators.projector import Projector
 from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.parameters import PerIteration
 from ctgrad.regularizers.base import Regularizer
+from ctgrad.regularizers.experts import FieldsOfExperts
 from ctgrad.regularizers.framelet import Framelet
 from ctgrad.regularizers.low_rank import LowRank
 from ctgrad.regularizers.non_local import NonLocal
@@ -46,9 +49,11 @@ from ctgrad.solvers.adm import ADM
 from ctgrad.solvers.cgls import CGLS
 from ctgrad.solvers.engine.base import Report, Solver
 from ctgrad.solvers.fixed_point import FixedPointProximity
+from ctgrad.solvers.learned_pdhg import LearnedPDHG
 from ctgrad.solvers.pdhg import PDHG
 from ctgrad.solvers.sart import SART
 from ctgrad.solvers.sqs import SQS
+from ctgrad.solvers.tuning.noise_model import photon_weights
 
 __all__ = [
     "ADM",
@@ -74,11 +79,13 @@ __all__ = [
     "DataTerm",
     "DivergenceError",
     "FanBeam",
+    "FieldsOfExperts",
     "FixedPointProximity",
     "Framelet",
     "Grid",
     "Huber",
     "InputError",
+    "LearnedPDHG",
     "LeastSquares",
     "LinearOperator",
     "LowRank",
@@ -100,11 +107,13 @@ __all__ = [
     "TVInpainting",
     "VectorBeam",
     "Wavelet",
+    "cross_validation",
     "fbp",
     "find_metal",
     "from_astra",
     "from_tomosipo",
     "metal_weights",
+    "photon_weights",
 ]
 
 keep_old_names(__name__)
@@ -113,6 +122,6 @@ complete(__name__)
 
 def __getattr__(name: str) -> ModuleType:
     """These packages are imported on first use, as in `ctgrad.phantoms.head()`."""
-    if name not in ("phantoms", "physics", "scans"):
+    if name not in ("learning", "phantoms", "physics", "scans"):
         raise AttributeError(f"module 'ctgrad' has no attribute {name!r}")
     return importlib.import_module(f"ctgrad.{name}")

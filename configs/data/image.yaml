@@ -9,6 +9,7 @@ name: image
 source: image
 path: ???
 key: null
+slice: null       # take this one slice of a volume
 spacing: null     # mm; by default what the file states
 unit: auto        # hu, labels, attenuation (1/mm) or density (the largest value is solid material)
 materials: null   # of a label image, from label 0: [air, lung, soft_tissue, bone]

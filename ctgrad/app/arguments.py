@@ -21,7 +21,7 @@ OF_SOME_RUNS = ("algo.", "regularizer.", "data_term.", "operator.", "data.", "no
 _PATH_KEYS = (
     *("data.path", "data.flats", "data.darks", "data.reference", "data.key", "algo.metal.outline"),
     *("geometry.angles_file", "geometry.vectors_file", "hydra.run.dir", "hydra.sweep.dir"),
-    "state_dict",
+    *("state_dict", "model"),
 )
 _WITH_VALUE = (
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),
@@ -44,16 +44,21 @@ def rewrite(arguments: Sequence[str]) -> list[str]:
             own, extra = _resume(Path(each.removeprefix("resume=")).expanduser().absolute())
             flags += own
             overrides += extra
+    given = dict(each.partition("=")[::2] for each in overrides)
+    if given.get("model", "null") != "null":
+        folder = Path(given["model"].strip("'\"")).expanduser()
+        overrides = [*stored.of_model(folder, given, trusted), *overrides]
     overrides = [_quoted(each, multirun) for each in overrides]
     if not any(each.startswith("hydra/sweeper=") for each in overrides):
         _check_size(overrides)
-    if not multirun and any(_sweeps_group(each) for each in overrides):
+    trains = given.get("train", "none") != "none"  # trainings cannot share a batch
+    if not multirun and any(_needs_jobs(each, trains) for each in overrides):
         flags, multirun = [*flags, "--multirun"], True
     multirun = multirun or "hydra.mode=MULTIRUN" in overrides
     if multirun and not any(each.startswith("hydra.sweep.dir=") for each in overrides):
         named = [each.partition("=")[2] for each in overrides if each.startswith("hydra.run.dir=")]
-        folder = named[-1] if named else f"multirun/{digest(overrides)[:8]}"
-        overrides.append(f"hydra.sweep.dir={folder}")
+        into = named[-1] if named else f"multirun/{digest(overrides)[:8]}"
+        overrides.append(f"hydra.sweep.dir={into}")
     overrides = overrides if multirun else batched(overrides)
     if any(re.match("experiment=(?!none$)", each) for each in overrides):
         overrides = [f"++{each}" if each.startswith(OF_SOME_RUNS) else each for each in overrides]
@@ -176,9 +181,9 @@ def _in_quotes(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _sweeps_group(override: str) -> bool:
+def _needs_jobs(override: str, trains: bool) -> bool:
     parsed = _parse(override)
-    return parsed.is_sweep_override() and (CONFIGS / parsed.key_or_group).is_dir()
+    return parsed.is_sweep_override() and (trains or (CONFIGS / parsed.key_or_group).is_dir())
 
 
 def _parse(override: str) -> Any:

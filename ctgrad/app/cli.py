@@ -194,11 +194,17 @@ def _unknown_key(key: str, cause: BaseException | None) -> str:
 
 
 def _dispatch(config: Config, path: Path, overrides: list[str], labels: Config) -> dict[str, Any]:
-    compares = config["experiment"].get("methods")
-    if RANKS > 1 and (compares or axes(config)):
+    compares, trains = config["experiment"].get("methods"), config["train"]["name"] != "none"
+    if trains and (compares or config["sweep"]):
+        raise InputError("a training is no part of an experiment or a batch. Use --multirun.")
+    if RANKS > 1 and not trains and (compares or axes(config)):
         raise InputError("torchrun shares out one run. For a sweep, use --multirun.")
     report.check_metric(config)
     with locked(path) if RANK == 0 else contextlib.nullcontext():
+        if trains:
+            from ctgrad.app.training import run as training
+
+            return training.run(config, path, labels)
         if compares:
             stored = "experiment" not in HydraConfig.get().runtime.choices
             experiment.run(config, path, overrides, stored)

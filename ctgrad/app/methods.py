@@ -2,21 +2,24 @@
 
 import functools
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ctgrad.analytic.fbp import fbp
+from ctgrad.app.devices import pick_device
 from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
 from ctgrad.app.targets import arguments_of, build, located, names_one
-from ctgrad.app.trained import Network, load_weights
-from ctgrad.errors import InputError
+from ctgrad.app.trained import Network, called, load_weights
+from ctgrad.errors import InputError, check_choice
 from ctgrad.operators.forward_model import Fitted
 from ctgrad.operators.linear import Product
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable
 from ctgrad.solvers.engine.base import Report, Solver
+from ctgrad.solvers.tuning.noise_model import photon_weights
 
 _GROUPS = ("regularizer", "data_term")  # that a solver takes as an argument of that name
 _OF_THE_SCAN = ("A", "projector", "beam", "grid")  # arguments that the run fills in
@@ -35,25 +38,66 @@ class FBP(Solver):
 
 def build_solver(config: Config) -> Solver:
     """The method, in evaluation mode and with its trained weights."""
-    algo = config["algo"]
-    made = FBP if is_fbp(config) else located(algo, "algo")
-    arguments = algo | _regularizer(config, made) | _data_term(config, made)
-
-    def make(A: Any = None) -> nn.Module:
-        module = build(arguments, "algo", made, **({} if A is None else _of_the_scan(A)))
-        if not isinstance(module, nn.Module):
-            raise InputError(f"algo={algo['name']} must be a ctgrad.Solver or another nn.Module")
-        if config["state_dict"] is not None:
-            load_weights(module, config["state_dict"])
-        for each in module.modules():
-            if isinstance(each, Solver) and config["compile"]:
-                each.compiled = True
-        return module.eval()
-
-    if _needs_scan(made, algo):
-        return Network(functools.cache(make))
-    module = make()
+    if _is_network(config) and weights_file(config) is None:
+        raise InputError(
+            f"algo={config['algo']['name']} is a network without weights. Train it with "
+            "train=supervised, and then run it with model=FOLDER."
+        )
+    if _needs_scan(_made(config), config["algo"]):
+        return Network(functools.cache(functools.partial(build_module, config)))
+    module = build_module(config)
     return module if isinstance(module, Solver) else Network(lambda _: module)
+
+
+def build_module(config: Config, A: Any = None) -> nn.Module:
+    """Whatever `algo` names. It gets the operator `A` if it asks for the scan."""
+    algo, made = sized(config)["algo"], _made(config)
+    arguments = algo | _regularizer(config, made) | _data_term(config, made)
+    offered = _of_the_scan(A) if _needs_scan(made, algo) else {}
+    module = build(arguments, "algo", made, **offered)
+    if not isinstance(module, nn.Module):
+        raise InputError(f"algo={algo['name']} must be a ctgrad.Solver or another nn.Module")
+    if (path := weights_file(config)) is not None:
+        load_weights(module, path)
+    for each in module.modules():
+        if isinstance(each, Solver) and config["compile"]:
+            each.compiled = True
+    if config["weights"] is not None:
+        check_choice("weights", config["weights"], ("photons",))
+        if is_fbp(config) or not isinstance(module, Solver):
+            raise InputError(f"algo={algo['name']} does not weight rays: leave out weights=photons")
+    return module.eval()
+
+
+def reconstructed(module: nn.Module, y: Tensor, A: Projector, config: Config) -> Tensor:
+    """The images of a batch, with their gradients."""
+    if isinstance(module, Solver):
+        return module(y, A, photon_weights(y, A) if config["weights"] else None)
+    return called(module, y, A)
+
+
+def weights_file(config: Config) -> str | None:
+    if config["state_dict"] is None and config["model"] is not None:
+        return str(Path(config["model"]) / "best.npz")
+    return config["state_dict"]
+
+
+def sized(config: Config, ndim: int | None = None) -> Config:
+    """With the size of one of our networks that suits the device, and with these dimensions."""
+    if not _is_network(config):
+        return config
+    algo = config["algo"] | ({} if ndim is None else {"ndim": ndim})
+    if algo.get("size") == "auto":
+        algo["size"] = "small" if pick_device(config["device"]).type == "cpu" else "published"
+    return config | {"algo": algo}
+
+
+def _is_network(config: Config) -> bool:
+    return str(config["algo"].get("_target_")).startswith("ctgrad.learning.")
+
+
+def _made(config: Config) -> Any:
+    return FBP if is_fbp(config) else located(config["algo"], "algo")
 
 
 def is_fbp(config: Config) -> bool:

@@ -18,7 +18,10 @@ Config = dict[str, Any]
 
 FORMAT = 1  # of config.yaml, metrics.json and the checkpoint folder
 MOST_POINTS = 10_000  # of a batched sweep
-GROUPS = ("data", "geometry", "noise", "operator", "data_term", "regularizer", "algo", "experiment")
+GROUPS = (
+    *("data", "geometry", "noise", "operator", "data_term", "regularizer", "algo"),
+    *("train", "experiment"),
+)
 _PACKAGE = Path(__file__).parents[1]
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATHS = (
@@ -28,6 +31,7 @@ _PATHS = (
     "geometry.vectors_file",
     "algo.metal.outline",
     "state_dict",
+    "model",
 )
 # Keys that an earlier release's configs lack, at the values that change nothing:
 _ADDED: Config = {
@@ -35,11 +39,15 @@ _ADDED: Config = {
     "data_term": {"name": "least_squares", "class": "LeastSquares"},
     "state_dict": None,
     "compile": False,
+    "weights": None,
+    "model": None,
+    "train": {"name": "none"},
     "grid.center": None,
 }
 # Likewise, of groups that only some choices have:
 _NEUTRAL: Config = {
     **dict.fromkeys(("data.scatter", "data.bowtie", "data.focal_spot", "data.detector_blur"), 0.0),
+    "data.slice": None,
     "algo.data_weight": None,
     "algo.method": "auto",
 }
@@ -54,7 +62,7 @@ _NEEDED = (
     *(f"output.{name}" for name in ("formats", "figure", "masks", "arrays", "tensorboard")),
     "output.checkpoint_seconds",
 )
-_COUNTS = ("iterations", "_steps", "grid.size", ".angles", ".bins", ".rows", ".binning", "seed")
+_COUNTS = ("iterations", "steps", "grid.size", ".angles", ".bins", ".rows", ".binning", "seed")
 
 
 def plain(composed: DictConfig) -> Config:

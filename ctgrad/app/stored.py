@@ -4,8 +4,9 @@ Unless the command says `trust=true`, nothing in its folder can name code to run
 ctgrad, no resolver, and no setting of Hydra's own, such as a callback or a logging handler.
 """
 
+import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,8 @@ from ctgrad.app.settings import CONFIGS, Config, migrated
 from ctgrad.app.targets import is_ours
 from ctgrad.errors import InputError
 
+MODEL_FORMAT = 1
+OF_A_METHOD = ("algo", "regularizer", "data_term", "weights")
 _NAME = "ctgrad_stored"
 _LARGEST = 1 << 24  # bytes of a config
 _MOST_NODES = 1 << 21  # of one, with its aliases expanded
@@ -38,10 +41,7 @@ def opened(folder: Path, name: str, trusted: bool) -> list[str]:
     if isinstance(grid, dict) and isinstance(grid.get("size"), list):
         grid.setdefault("center", [0.0] * len(grid["size"]))  # format 1 had no other
     if not trusted:
-        for key, value in _leaves(config):
-            if "_target_" in f"{key} {value}" and value is not None and not is_ours(value):
-                raise InputError(f"{path} would run {value}, which is not ctgrad's. {_TRUST}")
-        config, own = _as_data(config), {}
+        config, own = _untrusted(config, path), {}
     settings = _load(CONFIGS / "config.yaml")["hydra"]
     defaults = ["_self_", {"override hydra/job_logging": "none"}]
     node = OmegaConf.merge(
@@ -49,6 +49,50 @@ def opened(folder: Path, name: str, trusted: bool) -> list[str]:
     )
     ConfigStore.instance().store(_NAME, node)
     return ["--config-name", _NAME]
+
+
+def read_model(folder: Path) -> Config:
+    """The `model.json` of a training's folder."""
+    path = folder / "model.json"
+    if not path.is_file():
+        raise InputError(f"{folder} holds no model.json: name the folder that a training wrote")
+    try:
+        record = json.loads(path.read_bytes()) if path.stat().st_size <= _LARGEST else {}
+        if record["format"] > MODEL_FORMAT:
+            raise InputError(
+                f"{path} has format {record['format']}, and this ctgrad reads formats up to "
+                f"{MODEL_FORMAT}. Upgrade ctgrad."
+            )
+        record["method"] = {name: record["method"][name] for name in OF_A_METHOD}
+        ranges = record["trained_for"]["ranges"]
+        ranges |= {name: [float(low), float(high)] for name, (low, high) in ranges.items()}
+        if not all(isinstance(record["method"][name], dict) for name in OF_A_METHOD[:-1]):
+            raise TypeError("its method is no mapping")
+    except InputError:
+        raise
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"{path} is damaged ({type(error).__name__}: {error})") from None
+    return record
+
+
+def of_model(folder: Path, named: Collection[str], trusted: bool) -> list[str]:
+    """The overrides that choose a model's method, but for the parts that the command has `named`."""
+    method = {k: v for k, v in read_model(folder)["method"].items() if k not in named}
+    method = method if trusted else _untrusted(method, folder / "model.json")
+    overrides = ["weights=photons"] * (method.pop("weights", None) == "photons")
+    for group, node in method.items():
+        ConfigStore.instance().store(_NAME, node, group)
+        overrides.append(f"{group}={_NAME}")
+    return overrides
+
+
+def _untrusted(config: Config, path: Path) -> Config:
+    for key, value in _leaves(config):
+        if "_target_" in f"{key} {value}" and value is not None and not is_ours(value):
+            raise InputError(f"{path} would run {value}, which is not ctgrad's. {_TRUST}")
+        if key.split(".")[1:2] == ["defaults"]:
+            raise InputError(f"{path} would load other configs, through {key}. {_TRUST}")
+    return _as_data(config)
 
 
 def _load(path: Path) -> Config:

@@ -1,6 +1,7 @@
 """From a mapping with a `class` or a `_target_` key to the object that it names."""
 
 import functools
+import importlib
 import inspect
 import operator
 import sys
@@ -13,11 +14,11 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 
 import ctgrad
-from ctgrad import operators, phantoms, published
 from ctgrad.errors import InputError
 from ctgrad.parameters import Value
 from ctgrad.scans import read_image
 
+_HOMES = ("ctgrad", *(f"ctgrad.{n}" for n in ("learning", "operators", "phantoms", "published")))
 _IMAGES = (".guide", ".support", ".outline")  # keys whose text is the path of an image
 _NOT_ARGUMENTS = ("class", "name", "_target_", "_args_", "_partial_", "_convert_", "_recursive_")
 
@@ -25,11 +26,13 @@ _NOT_ARGUMENTS = ("class", "name", "_target_", "_args_", "_partial_", "_convert_
 def is_ours(target: object) -> bool:
     """Whether a `_target_` is a public module or phantom of ctgrad, and so safe to make."""
     package, _, name = str(target).rpartition(".")
-    home = {each.__name__: each for each in (ctgrad, operators, phantoms, published)}.get(package)
+    home = importlib.import_module(package) if package in _HOMES else None
     if home is None or name not in home.__all__:
         return False
     found = getattr(home, name)
-    return home is phantoms or (isinstance(found, type) and issubclass(found, torch.nn.Module))
+    return package == "ctgrad.phantoms" or (
+        isinstance(found, type) and issubclass(found, torch.nn.Module)
+    )
 
 
 def names_one(node: Any) -> bool:

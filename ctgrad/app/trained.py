@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ctgrad import weights
 from ctgrad.app.targets import arguments_of
 from ctgrad.errors import InputError
 from ctgrad.parameters import PerIteration, Tunable, store
@@ -26,17 +27,21 @@ class Network(Solver):
         self.make = make
 
     def solve(self, y: Tensor, A: Any, *args: Any, **kwargs: Any) -> Report:
-        module = self.make(A).to(y.device).eval()
-        arguments = list(arguments_of(module.forward).values())[1:2]
-        takes_operator = any(each.default is each.empty for each in arguments)
-        image = module(y, A) if takes_operator else module(y)
-        shape = (*y.shape[: -A.grid.ndim], *A.grid.shape)
-        if not isinstance(image, Tensor) or image.squeeze().shape != tuple(
-            n for n in shape if n > 1
-        ):
-            found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
-            raise InputError(f"{type(module).__name__} must return {shape}; it returned {found}")
-        return Report.direct(image.reshape(shape), A.grid.ndim)
+        return Report.direct(called(self.make(A).to(y.device).eval(), y, A), A.grid.ndim)
+
+
+def takes_operator(module: nn.Module) -> bool:
+    second = list(arguments_of(module.forward).values())[1:2]
+    return any(each.default is each.empty for each in second)
+
+
+def called(module: nn.Module, y: Tensor, A: Any) -> Tensor:
+    image = module(y, A) if takes_operator(module) else module(y)
+    shape = (*y.shape[: -A.grid.ndim], *A.grid.shape)
+    if not isinstance(image, Tensor) or image.squeeze().shape != tuple(n for n in shape if n > 1):
+        found = tuple(image.shape) if isinstance(image, Tensor) else type(image).__name__
+        raise InputError(f"{type(module).__name__} must return {shape}; it returned {found}")
+    return image.reshape(shape)
 
 
 def load_weights(module: nn.Module, path: str) -> None:
@@ -70,6 +75,8 @@ def describe_weights(solver: Solver, path: str | None) -> list[str]:
 
 
 def _read(path: Path) -> Mapping[str, Tensor]:
+    if path.suffix == ".npz":
+        return weights.read(path, "Copy them again from the training's folder.")
     if not path.is_file():
         raise InputError(f"state_dict={path} is no file")
     mend = "Store it with torch.save(layer.state_dict(), path)."

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -13,6 +14,8 @@ from ctgrad.physics.materials import attenuation
 
 Spacing = float | Sequence[float]
 
+UNITS = ("auto", "hu", "labels", "attenuation", "density")
+ASSUMED_WIDTH = 300.0  # mm, of an image that states no spacing
 _ENERGY = 70.0  # keV, at which Hounsfield units are taken to hold
 _BONE_FROM = 1.1  # times water: what attenuates more than this has some bone in it
 
@@ -47,11 +50,15 @@ def from_hounsfield(image: Tensor, spacing: Spacing) -> Phantom:
         >>> "bone" in phantom.paint(ctgrad.Grid((8, 8)))
         True
     """
-    relative = (1 + image / 1000).clamp_min(0)
+    return _from_maps(water_and_bone((1 + image / 1000).clamp_min(0)), spacing)
+
+
+def water_and_bone(relative: Tensor) -> Maps:
+    """The materials of an image in units of water."""
     solid = (attenuation("bone", _ENERGY) / attenuation("water", _ENERGY)).item()
     bone = ((relative - _BONE_FROM) / (solid - _BONE_FROM)).clamp_min(0)
     water = relative.clamp(max=_BONE_FROM) * (1 - bone).clamp_min(0)
-    return _from_maps({"water": water, "bone": (relative - water) / solid}, spacing)
+    return {"water": water, "bone": (relative - water) / solid}
 
 
 def from_labels(
@@ -81,6 +88,22 @@ def from_labels(
         maps[names[label]] = maps.get(names[label], 0.0) + (labels == label).float()
     maps.pop("air", None)
     return _from_maps(maps or {"water": torch.zeros(labels.shape)}, spacing)
+
+
+def guessed_unit(values: np.ndarray, stated: str | None) -> str:
+    if stated == "hu" or values.min() <= -500:
+        return "hu"
+    return "attenuation" if values.max() < 0.5 else "density"
+
+
+def from_values(
+    image: Tensor, spacing: Spacing, unit: str, material: str, energy: float
+) -> Phantom:
+    """From an image in HU, of attenuation at `energy`, or of density up to its largest value."""
+    if unit == "hu":
+        return from_hounsfield(image, spacing)
+    full = image.max().clamp_min(1e-30) if unit == "density" else attenuation(material, energy)
+    return from_density(image / full.item(), spacing, material)
 
 
 def _from_maps(maps: Maps, spacing: Spacing) -> Phantom:

@@ -11,10 +11,11 @@ from torch import Tensor
 from ctgrad.geometry import Beam, Grid
 from ctgrad.geometry.checks import count
 from ctgrad.operators.projector import Projector
-from ctgrad.phantoms.phantom import Phantom
+from ctgrad.phantoms.phantom import Maps, Phantom
 from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.noise import Noise
 from ctgrad.physics.spectrum import Spectrum
+from ctgrad.solvers.tuning.statistics import level, over, ratio
 
 
 class Simulation(NamedTuple):
@@ -77,35 +78,76 @@ def simulate(
         >>> ctgrad.phantoms.simulate(ctgrad.phantoms.head(), beam, grid).sinogram.shape
         torch.Size([12, 48])
     """
-    factor = 5 - grid.ndim if oversample is None else count("oversample", oversample)
+    fine = grid.refined(refinement(grid, oversample))
+    options = precorrect, imperfections, device
+    return scan([Exposure.of(phantom, fine, noise, seed)], beam, grid, spectrum, *options)[0]
+
+
+def refinement(grid: Grid, oversample: int | None) -> int:
+    return 5 - grid.ndim if oversample is None else count("oversample", oversample)
+
+
+class Exposure(NamedTuple):
+    """A phantom that is painted on a fine grid, and the noise that its scan will get."""
+
+    maps: Maps
+    metal: Tensor
+    noise: Noise | None
+    seed: int
+
+    @classmethod
+    def of(cls, phantom: Phantom, fine: Grid, noise: Noise | None, seed: int) -> "Exposure":
+        maps = phantom.paint(fine) or {"water": torch.zeros(fine.shape)}
+        return cls(maps, phantom.metal(fine), noise, seed)
+
+
+def scan(
+    exposures: Sequence[Exposure], beam: Beam, grid: Grid,
+    spectrum: Spectrum | Sequence[Spectrum] | None, precorrect: bool,
+    imperfections: Imperfections | None, device: torch.device | str,
+) -> list[Simulation]:  # fmt: skip
+    """`simulate` for a batch, all of whose materials are projected at once."""
     spectrum = Spectrum.tube() if spectrum is None else spectrum
-    fine, rays = grid.refined(factor), min(factor, 2)
-    maps = phantom.paint(fine) or {"water": torch.zeros(fine.shape)}
-    stack = torch.stack(list(maps.values())).to(device)
-    narrow, scanner = _narrowed(beam, rays), imperfections or Imperfections()
-    paths = dict(zip(maps, Projector(narrow, fine)(stack), strict=True))
-    coarse, generator = _shrink(stack, factor), torch.Generator().manual_seed(seed)
-    scans, single = [], isinstance(spectrum, Spectrum)
-    for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
-        readings = scanner.measure(each, paths, narrow)
-        readings = math.log(rays) - (-readings).unflatten(-1, (-1, rays)).logsumexp(-1)
-        air = scanner.air(each, readings)
-        sinogram = readings - air
-        capped = sinogram.clamp(max=np.quantile(sinogram.cpu(), 0.9))  # metal must not count
-        typical = (capped.square().sum() / capped.sum().clamp_min(1e-9)).item()
-        hardened = each.behind(typical / each.effective_attenuation("water") if precorrect else 0.0)
-        water = hardened.effective_attenuation("water")
-        if noise is not None:
-            sinogram = noise.thinned(each.shares.sum().item())(readings, generator) - air
-        if precorrect and len(each.energies) > 1:
-            sinogram = scanner.linearise(each, sinogram, water)
-        value = hardened.effective_attenuation if single else hardened.mean_attenuation
-        values = coarse.new_tensor([value(name) for name in maps])
-        scans.append((sinogram, torch.tensordot(values, coarse, 1), coarse.new_tensor(water)))
-    sinogram, reference, level = scans[0] if single else map(torch.stack, zip(*scans, strict=True))
-    return Simulation(
-        sinogram, reference, level, _shrink(phantom.metal(fine)[None], factor)[0].to(device)
-    )
+    stack = torch.stack([one for each in exposures for one in each.maps.values()]).to(device)
+    factor, sizes = stack.shape[-1] // grid.shape[-1], [len(each.maps) for each in exposures]
+    rays, scanner = min(factor, 2), imperfections or Imperfections()
+    narrow, single = _narrowed(beam, rays), isinstance(spectrum, Spectrum)
+    projected = Projector(narrow, grid.refined(factor))(stack).split(sizes)
+
+    def measured(exposure: Exposure, lengths: Tensor, coarse: Tensor) -> Simulation:
+        paths, scans = dict(zip(exposure.maps, lengths, strict=True)), []
+        noise, generator = exposure.noise, torch.Generator().manual_seed(exposure.seed)
+        for each in [spectrum] if isinstance(spectrum, Spectrum) else spectrum:
+            readings = scanner.measure(each, paths, narrow)
+            readings = math.log(rays) - (-readings).unflatten(-1, (-1, rays)).logsumexp(-1)
+            air = scanner.air(each, readings)
+            sinogram = readings - air
+            hardened = each.behind(_typical_water(sinogram, each) if precorrect else 0.0)
+            water = hardened.effective_attenuation("water")
+            if noise is not None:
+                sinogram = noise.thinned(each.shares.sum().item())(readings, generator) - air
+            if precorrect and len(each.energies) > 1:
+                sinogram = scanner.linearise(each, sinogram, water)
+            value = hardened.effective_attenuation if single else hardened.mean_attenuation
+            values = coarse.new_tensor([value(name) for name in paths])
+            scans.append((sinogram, torch.tensordot(values, coarse, 1), coarse.new_tensor(water)))
+        y, reference, unit = scans[0] if single else map(torch.stack, zip(*scans, strict=True))
+        return Simulation(y, reference, unit, _shrink(exposure.metal[None], factor)[0].to(device))
+
+    return list(map(measured, exposures, projected, _shrink(stack, factor).split(sizes)))
+
+
+def matched(reference: Tensor, y: Tensor, A: Projector) -> Tensor:
+    """The reference on the scale of `CPLS`, at which a typical ray keeps its line integral."""
+    typical = (-((y / level(y, A) - 1) / 0.05).square()).exp()
+    return reference * ratio(over(typical * y, A), over(typical * A(reference), A), 1.0)
+
+
+def _typical_water(sinogram: Tensor, spectrum: Spectrum) -> float:
+    """The length of water in mm that a typical ray measures."""
+    capped = sinogram.clamp(max=np.quantile(sinogram.cpu(), 0.9))  # metal must not count
+    typical = (capped.square().sum() / capped.sum().clamp_min(1e-9)).item()
+    return typical / spectrum.effective_attenuation("water")
 
 
 def _narrowed(beam: Beam, parts: int) -> Beam:

@@ -30,7 +30,7 @@ class Surrogate(NamedTuple):
 
 
 V = TypeVar("V", bound=Values, default=Any)
-_LOSS_NOISE = 0.01  # of an image's RMS: the noise that a loss is tuned to, having no scan
+LOSS_NOISE = 0.01  # of an image's RMS: the noise that a loss is tuned to, having no scan
 
 
 class Majorised(Loss, Generic[V]):
@@ -60,7 +60,7 @@ class Majorised(Loss, Generic[V]):
 
     def loss(self, image: Tensor, grid: Grid, values: V) -> Tensor:
         squares = image.square().mean(tuple(range(-grid.ndim, 0)), keepdim=True)
-        spread = _LOSS_NOISE * squares.clamp_min(1e-20).sqrt()
+        spread = LOSS_NOISE * squares.clamp_min(1e-20).sqrt()
         noise, values = Noise(spread, spread), _with_unit_weights(values, image)
         return self.cost(
             image, grid, self.tune(self.prepare(values, image, grid, noise), grid, noise)
@@ -225,11 +225,14 @@ def majorised(regularizer: object) -> Majorised:
         return regularizer
     if type(regularizer) is TV:
         return SmoothTV(regularizer.weight, regularizer.strength, None, regularizer.grouped)
+    if hasattr(regularizer, "majorised"):
+        return regularizer.majorised()
     if isinstance(regularizer, list | tuple):
         return Sum(*regularizer)
     raise InputError(
         f"SQS cannot use {type(regularizer).__name__}, which has no quadratic surrogate. It takes "
-        "TV, SmoothTV, LowRank, NonLocal, or any sum of them. PDHG takes the other regularizers."
+        "TV, SmoothTV, LowRank, NonLocal, FieldsOfExperts, or any sum of them. PDHG takes the "
+        "other regularizers."
     )
 
 

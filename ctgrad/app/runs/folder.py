@@ -24,7 +24,7 @@ _DERIVED = (
     *(f"reconstruction{suffix}" for suffix in (".tif", ".h5", ".nii.gz", ".dcm")),
     *("materials.npy", "hounsfield.npy", "details.npz", "figure.png"),
 )
-_RESULTS = ("reconstruction.npy", *_DERIVED)
+_RESULTS = ("reconstruction.npy", *_DERIVED, "model.json", "best.npz", "last.npz")
 
 
 class RunFolder:
@@ -121,9 +121,8 @@ class RunFolder:
 
         Beside a half-written result it stays, as it lets the same command finish that.
         """
-        begun = (self.path / "reconstruction.npy").exists() and not (
-            self.path / "metrics.json"
-        ).exists()
+        begun = any((self.path / name).exists() for name in ("reconstruction.npy", "best.npz"))
+        begun = begun and not (self.path / "metrics.json").exists()
         if not (self._has_progress() or begun):
             shutil.rmtree(self.checkpoint, ignore_errors=True)
 
@@ -132,9 +131,11 @@ class RunFolder:
 
     def _check_inputs(self) -> None:
         outputs = {(self.path / name).resolve() for name in _RESULTS}
-        for key in ("data.path", "data.reference"):
+        trains = self.config["train"]["name"] != "none"
+        for key in ("data.path", "data.reference", *["model", "state_dict"] * trains):
             given = settings.get(self.config, key)
-            if given is not None and Path(given).resolve() in outputs:
+            read = Path(given or "") / "best.npz" if key == "model" else Path(given or "")
+            if given is not None and read.resolve() in outputs:
                 raise InputError(f"this run would replace its own {key}: change hydra.run.dir")
 
 

@@ -2,10 +2,17 @@
 
 import math
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
+import torch
 
-LOWER_IS_BETTER = ("rmse", "relative_error", "nrmsd", "nmse", "rse", "hu_", "residual", "seconds")
+from ctgrad import metrics
+
+LOWER_IS_BETTER = (
+    *("rmse", "relative_error", "nrmsd", "nmse", "rse", "hu_"),
+    *("cross_validation", "residual", "seconds"),
+)
 MEASURES = (
     *("psnr", "ssim", "rmse", "relative_error", "nrmsd", "nmse", "rse"),
     *("hu_rmse_outside_metal", "hu_rmse_near_metal"),
@@ -24,21 +31,13 @@ def compare(
 
     PSNR and SSIM take the reference's range as their peak, and are means over those axes.
     """
-    from skimage.metrics import structural_similarity
-
     image, reference = image.astype(np.float64), reference.astype(np.float64)
-    shape = reference.shape[-ndim:]
-    psnr, ssim = [], []
-    for one, truth in zip(image.reshape(-1, *shape), reference.reshape(-1, *shape), strict=True):
-        peak, window = np.ptp(truth) or 1.0, min(7, (min(shape) - 1) // 2 * 2 + 1)
-        psnr.append(10 * math.log10(peak**2 / max(np.mean((one - truth) ** 2), 1e-30 * peak**2)))
-        if window >= 3:
-            ssim.append(structural_similarity(one, truth, data_range=peak, win_size=window))
+    shape, pair = reference.shape[-ndim:], (torch.from_numpy(image), torch.from_numpy(reference))
     error, energy = image - reference, max(np.sum(reference**2), 1e-300)
     relative = np.sqrt(np.sum(error**2) / energy)
-    found = {
-        "psnr": np.mean(psnr),
-        "ssim": np.mean(ssim) if ssim else math.nan,
+    found: dict[str, Any] = {
+        "psnr": metrics.psnr(*pair, ndim=ndim).mean(),
+        "ssim": metrics.ssim(*pair, ndim=ndim).mean() if min(shape) > 2 else math.nan,
         "rmse": np.sqrt(np.mean(error**2)),
         "relative_error": relative,
         "nrmsd": relative,  # its name in the few-view literature
@@ -46,10 +45,10 @@ def compare(
         "rse": 1 - np.sum(image * reference) ** 2 / max(np.sum(image**2) * energy, 1e-300),
     }
     if water is not None:
-        hounsfield = 1000 * error / np.reshape(water, (*np.shape(water), *[1] * ndim))
         for name, region in regions(np.zeros(shape) if metal is None else metal).items():
             if region.any():
-                found[f"hu_rmse_{name}_metal"] = np.sqrt(np.mean(hounsfield[..., region] ** 2))
+                each = metrics.hu_rmse(*pair, torch.tensor(water), torch.tensor(region), ndim=ndim)
+                found[f"hu_rmse_{name}_metal"] = each.square().mean().sqrt()
     return {name: float(value) for name, value in found.items()}
 
 

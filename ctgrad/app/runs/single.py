@@ -50,7 +50,7 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
         if RANK == 0:
             folder.claim()
             summary.say(
-                [*summary.describe(source), *describe_weights(solver, config["state_dict"])]
+                [*summary.describe(source), *describe_weights(solver, methods.weights_file(config))]
             )
         wait_for_all()
         try:

@@ -14,7 +14,9 @@ _SHOWN = {
     "rse": "RSE",
     "hu_rmse_outside_metal": "HU RMSE outside metal",
     "hu_rmse_near_metal": "HU RMSE near metal",
+    "cross_validation": "error on unseen views",
 }
+_BASELINES = {"fbp": "FBP", "tv": "tuned TV"}
 
 
 def describe(source: Source) -> list[str]:
@@ -65,11 +67,28 @@ def results(name: str, metrics: Mapping[str, Any], iterative: bool) -> list[str]
         if iterative
         else f"{name}: {how}"
     ]
-    for key, label in _SHOWN.items():
+    return lines + _measures(metrics)
+
+
+def trained(name: str, metrics: Mapping[str, Any]) -> list[str]:
+    how = f"{metrics['iterations']} steps in {duration(metrics['seconds'])} on {metrics['device']}"
+    best = f"On the validation scans, with the weights of step {metrics['best_step']}:"
+    return [f"{name} trained for {how}. {best}", *_measures(metrics)]
+
+
+def label(metric: str) -> str:
+    return _SHOWN[metric]
+
+
+def _measures(metrics: Mapping[str, Any]) -> list[str]:
+    lines = []
+    for key, text in _SHOWN.items():
         if metrics.get(key) is not None:
-            before = metrics.get("fbp", {}).get(key)
-            beside = "" if before is None else f"   (FBP {before:.4g})"
-            lines.append(f"  {label:<22} {metrics[key]:>9.4g}{beside}")
+            others = {name: metrics.get(each, {}).get(key) for each, name in _BASELINES.items()}
+            beside = ", ".join(f"{name} {v:.4g}" for name, v in others.items() if v is not None)
+            lines.append(
+                f"  {text:<22} {metrics[key]:>9.4g}" + (f"   ({beside})" if beside else "")
+            )
     return lines
 
 

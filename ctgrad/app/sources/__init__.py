@@ -1,5 +1,6 @@
 """The `data` group: its `source` key picks one of these."""
 
+import importlib
 from collections.abc import Callable
 
 from ctgrad.app.settings import Config
@@ -12,9 +13,18 @@ from ctgrad.errors import check_choice
 
 __all__ = ["Data", "Source", "open_source"]
 
+
+def _late(module: str, name: str) -> Callable[[Config], Source]:
+    """A source that few runs need, and whose module is imported only for them."""
+    return lambda config: getattr(importlib.import_module(f"{__name__}.{module}"), name)(config)
+
+
 SOURCES: dict[str, Callable[[Config], Source]] = {
     "file": FileSource,
     "image": image_source,
+    "random": _late("random", "RandomSource"),
+    "discs": _late("random", "RandomSource"),
+    "lodopab": _late("lodopab", "LoDoPaBSource"),
     "phantom": PhantomSource,
     "reconstructed": ReconstructedSource,
 }

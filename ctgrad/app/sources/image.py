@@ -2,19 +2,16 @@
 
 import math
 
-import numpy as np
 import torch
 
 from ctgrad.app.settings import Config, changed
 from ctgrad.app.sources.simulated import PhantomSource
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Grid
-from ctgrad.phantoms import Phantom, from_density, from_hounsfield, from_labels
-from ctgrad.physics import attenuation
+from ctgrad.phantoms import Phantom, from_labels
+from ctgrad.phantoms.image import ASSUMED_WIDTH, UNITS, from_values, guessed_unit
 from ctgrad.scans import read_image
 
-_UNITS = ("auto", "hu", "labels", "attenuation", "density")
-_WIDTH = 300.0  # mm, of an image that states no spacing
 _LARGEST = {2: 512, 3: 128}  # pixels across the default grid
 
 
@@ -22,38 +19,42 @@ class ImageSource(PhantomSource):
     """The scanner is a medical one, scaled to the image unless it is the size of a body."""
 
     def describe(self, data: Config) -> tuple[Phantom, Grid, Config]:
-        check_choice("data.unit", data["unit"], _UNITS)
+        check_choice("data.unit", data["unit"], UNITS)
         image = read_image(data["path"], data["key"])
         values, spacing = torch.from_numpy(image.values), data["spacing"] or image.spacing
+        if (index := data.get("slice")) is not None:
+            if values.ndim == 2 and index in (0, -1):
+                values = values[None]
+            if values.ndim == 2 or index not in range(-len(values), len(values)):
+                raise InputError(f"data.slice={index} is not in an image of {tuple(values.shape)}")
+            values, spacing = (
+                values[index],
+                spacing[-2:] if isinstance(spacing, list | tuple) else spacing,
+            )
         if spacing is None:
-            spacing = _WIDTH / max(values.shape[-2:])
+            spacing = ASSUMED_WIDTH / max(values.shape[-2:])
             self.notes.append(
-                f"the file states no pixel size, so the image is taken to be {_WIDTH:g} mm wide: "
-                "data.spacing sets it"
+                f"the file states no pixel size, so the image is taken to be {ASSUMED_WIDTH:g} mm "
+                "wide: data.spacing sets it"
             )
         own = Grid(values.shape, spacing)
         unit = data["unit"]
         if unit == "auto":
-            unit = _unit(image.values, image.unit, data["materials"])
+            unit = guessed_unit(image.values, image.unit) if data["materials"] is None else "labels"
             self.notes.append(f"the image's values are read as data.unit={unit}")
         self.notes += image.notes
         self.config = changed(self.config, {"data.unit": unit, "data.spacing": list(own.spacing)})
-        shrink = math.ceil(max(own.shape) / _LARGEST[own.ndim])
-        grid = Grid([-(-n // shrink) for n in own.shape], [s * shrink for s in own.spacing])
-        return _phantom(values, own, unit, data), grid, _scanner(data["scanner"], grid)
+        return _phantom(values, own, unit, data), *scanned_on(own, data)
 
 
-def _unit(values: np.ndarray, stated: str | None, materials: object) -> str:
-    if materials is not None:
-        return "labels"
-    if stated == "hu" or values.min() <= -500:
-        return "hu"
-    return "attenuation" if values.max() < 0.5 else "density"
+def scanned_on(own: Grid, data: Config) -> tuple[Grid, Config]:
+    """The default grid and scanner for an image."""
+    shrink = math.ceil(max(own.shape) / _LARGEST[own.ndim])
+    grid = Grid([-(-n // shrink) for n in own.shape], [s * shrink for s in own.spacing])
+    return grid, _scanner(data["scanner"], grid)
 
 
 def _phantom(values: torch.Tensor, grid: Grid, unit: str, data: Config) -> Phantom:
-    if unit == "hu":
-        return from_hounsfield(values, grid.spacing)
     if unit == "labels":
         if not isinstance(data["materials"], list | dict):
             raise InputError(
@@ -61,12 +62,9 @@ def _phantom(values: torch.Tensor, grid: Grid, unit: str, data: Config) -> Phant
                 "data.materials='[air, lung, soft_tissue, bone]'"
             )
         return from_labels(values, grid.spacing, data["materials"])
-    if not values.max() > 0:
+    if unit != "hu" and not values.max() > 0:
         raise InputError(f"{data['path']} has no value above 0, so there is nothing to scan")
-    full = (
-        values.max() if unit == "density" else attenuation(data["material"], data["energy"] or 70)
-    )
-    return from_density(values / full.item(), grid.spacing, data["material"])
+    return from_values(values, grid.spacing, unit, data["material"], data["energy"] or 70)
 
 
 def _scanner(medical: Config, grid: Grid) -> Config:

@@ -20,9 +20,9 @@ from ctgrad.geometry.checks import count, number
 from ctgrad.operators.linear import Product
 from ctgrad.operators.projector import Projector
 from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, Simulation, simulate
+from ctgrad.phantoms.simulation import matched
 from ctgrad.physics import GaussianNoise, Imperfections, PoissonNoise, Spectrum, attenuation
 from ctgrad.physics.noise import Noise
-from ctgrad.solvers.tuning.statistics import level, over, ratio
 
 _NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
 _SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}
@@ -37,7 +37,7 @@ class PhantomSource(Source):
     """
 
     def __init__(self, config: Config) -> None:
-        self.config, self.notes = config, []
+        self.asked, self.config, self.notes = config, config, []
         data, keys = config["data"], config["geometry"]
         self.phantom, default, stated = self.describe(data)
         if data["implants"] is not None:
@@ -103,8 +103,8 @@ class PhantomSource(Source):
         scan = simulate(self.phantom, self.beam, self.grid, self.spectrum(), noise, **options)
         scan = scan._replace(sinogram=self._through_operator(scan, device)) if own else scan
         if self.config["data"].get("match_scale"):
-            matched = _matched(scan.reference, scan.sinogram, Projector(self.beam, self.grid))
-            return [Data(scan.sinogram, None, matched)]
+            A = Projector(self.beam, self.grid)
+            return [Data(scan.sinogram, None, matched(scan.reference, scan.sinogram, A))]
         weights = energies.weights(scan.sinogram, self.noise, self.config["data"], self.energies)
         return [Data(scan.sinogram, weights, scan.reference, scan.water, scan.metal)]
 
@@ -137,12 +137,6 @@ class PhantomSource(Source):
             if many in stated and keys.get(many) is not None and keys.get("bin_size") is None:
                 stated[size] *= stated[many] / count(f"geometry.{many}", keys[many])
         return stated
-
-
-def _matched(reference: torch.Tensor, y: torch.Tensor, A: Projector) -> torch.Tensor:
-    """The reference on the scale of `CPLS`, at which a typical ray keeps its line integral."""
-    typical = (-((y / level(y, A) - 1) / 0.05).square()).exp()
-    return reference * ratio(over(typical * y, A), over(typical * A(reference), A), 1.0)
 
 
 def _noise(keys: Config) -> Noise | None:

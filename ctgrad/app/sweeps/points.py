@@ -63,7 +63,7 @@ class Bench:
             try:
                 free = (
                     methods.batchable(methods.build_solver(config))
-                    if not config["state_dict"]
+                    if methods.weights_file(config) is None
                     else set()
                 )
             except FAILURES as error:

@@ -46,6 +46,10 @@ def gather(
             else:
                 contents.stated[word] = value
             contents.notes.append(f"{'the air level' if kind else word} from {other}: {value:g}")
+        elif word == "spacing" and size <= 3:
+            steps = stored(other).exact().ravel().tolist()
+            contents.spacing = _for_each_axis(steps, shapes[name])
+            unused.append(f"{word}={steps[0]:g}")  # by a scan, of which it may mean several things
         elif listed and (match := ANGLES.fullmatch(word)):
             unit = angle_unit(match[1]) if unit_of(other) == "auto" else unit_of(other)
             angles[other] = (stored(other).exact().ravel(), unit, other)
@@ -61,8 +65,14 @@ def gather(
         contents.missing["angles"] = f"{path} has several angles: {', '.join(angles)}. Keep one."
     elif angles:
         contents.angles = next(iter(angles.values()))
-    contents.unused = unused
+    contents.unused, contents.unit = unused, "hu" if role(name) == "hu" else None
     return contents
+
+
+def _for_each_axis(steps: list[float], shape: tuple[int, ...]) -> tuple[float, ...] | None:
+    """One size holds for all axes, and two for the rows and columns. Slices are then as far apart
+    as rows."""
+    return tuple((steps[:1] * len(shape) + steps)[-len(shape) :]) if steps else None
 
 
 def _agree(lists: list[np.ndarray]) -> bool:

@@ -14,6 +14,7 @@ from torch import Tensor
 from ctgrad.operators.filters import smoothed
 from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import scrambled
+from ctgrad.operators.projector import Projector
 from ctgrad.regularizers.base import Statistics
 
 _RAYS, _FEWEST_VIEWS = 1 << 17, 2  # enough for any of these
@@ -102,8 +103,13 @@ def curvature(A: ForwardModel, like: Tensor) -> Tensor | float:
     plain = A.as_projector()
     if plain is None:
         return _squared_gain(A, scrambled(A.grid.shape, like)[None])
-    rays = A.sinogram_shape[0] * math.prod(A.grid.spacing) / plain.sampling.ray_section
-    return rays * math.sqrt(math.prod(A.grid.spacing[-2:])) * (2 / 3) ** (A.grid.ndim - 1)
+    pixel = math.sqrt(math.prod(A.grid.spacing[-2:]))
+    return column_sum(plain) * pixel * (2 / 3) ** (A.grid.ndim - 1)
+
+
+def column_sum(A: Projector) -> float:
+    """About Aᵀ1 on the axis: the length of all rays inside one pixel."""
+    return A.sinogram_shape[0] * math.prod(A.grid.spacing) / A.sampling.ray_section
 
 
 def gain(A: ForwardModel, like: Tensor) -> Tensor | float:

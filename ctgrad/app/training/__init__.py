@@ -1,0 +1,1 @@
+"""`train=`: a training as a run like any other."""

@@ -1,0 +1,1 @@
+"""Choose a method and its strength from the scan itself."""

@@ -1,0 +1,164 @@
+"""PDHG, unrolled, with a network that corrects each of its steps."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctgrad.operators.filters import smoothed
+from ctgrad.parameters import Value
+from ctgrad.prox.projections import project_box
+from ctgrad.regularizers.base import Regularizer
+from ctgrad.regularizers.experts import FieldsOfExperts
+from ctgrad.regularizers.tv import TV
+from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.pdhg import PDHG, PDHGValues, State
+from ctgrad.solvers.recurrent_unet import RecurrentUNet
+from ctgrad.solvers.tuning import statistics
+from ctgrad.solvers.tuning.noise_model import noise_map, ray_variance
+from ctgrad.weights import load_shipped
+
+# The shipped weights were trained with these, so a change needs a new training.
+_WARM_UP, _TV_STRENGTH, _TV_STEPS, _INNER_STEPS = 12, 0.35, 2, 1
+_DENSITY = 0.12, 3.0  # views for each pixel across: the range that the network has seen
+_NOISE = 0.01, 1.0  # a pixel's noise over the object's attenuation, likewise
+_BLOCK = 1 << 18  # pixels that the network sees at once on a CPU; 2²³ on other devices
+
+
+class Duals(NamedTuple):
+    regularizer: Any
+    memory: Tensor
+    finish: Tensor  # what the network would add if this were the last image
+    misfit: Tensor  # what TV leaves of the data, over the noise that they seem to have
+
+
+class LearnedValues(PDHGValues):
+    # From `prepare`:
+    noise: Tensor  # of each pixel, in 1/mm
+    seen: Tensor  # 0 for an empty scan, and else 1
+
+
+class LearnedPDHG(PDHG[LearnedValues]):
+    """`PDHG`, in which a small network corrects each new image.
+
+    It comes trained on synthetic images, for any 2D geometry, size, dose and count of views. In a
+    volume, the regularizer joins the slices and the network sees one at a time. Unless it is given `weights`,
+    the rays are weighted by `photon_weights`.
+
+    Args:
+        regularizer: `FieldsOfExperts()` by default, which the network was trained with. Its
+            `strength` also multiplies the noise that the network takes the scan to have.
+        iterations: with the network. Twelve with plain TV come before them.
+        tol: an item stops once the relative change of its image has been at most this for five
+            iterations. 0 runs them all.
+        differentiate: `"unroll"`, `"checkpoint"` or `"implicit"`, as for any `Solver`.
+        lower: the least attenuation in 1/mm, or None for no bound.
+        upper: the greatest attenuation in 1/mm, or None for no bound.
+        trainable: whether the network's weights want gradients, for fine-tuning.
+        pretrained: False starts from random weights, for training anew.
+        compile: run each step as one graph of `torch.compile`. That takes a while at first.
+
+    Example:
+        >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
+        >>> y = 0.02 * ctgrad.phantoms.Ellipse((2, 0), (11, 8)).chords(A.beam)
+        >>> ctgrad.LearnedPDHG()(y, A).shape
+        torch.Size([32, 32])
+    """
+
+    takes_data_terms = False
+
+    def __init__(
+        self,
+        regularizer: Regularizer | None = None,
+        iterations: int = 16,
+        tol: float = 0.0,
+        differentiate: str = "unroll",
+        *,
+        lower: Value | None = 0.0,
+        upper: Value | None = None,
+        trainable: bool = False,
+        pretrained: bool = True,
+        compile: bool = False,
+    ) -> None:
+        options: Any = {"lower": lower, "upper": upper, "compile": compile}
+        prior = FieldsOfExperts() if regularizer is None else regularizer
+        super().__init__(prior, iterations, tol, differentiate, inner_steps=_INNER_STEPS, **options)
+        with torch.random.fork_rng([], enabled=pretrained):  # leave the user's random numbers alone
+            self.network = RecurrentUNet().requires_grad_(trainable)
+        if pretrained:
+            load_shipped(self.network, "learned_pdhg")
+
+    def prepare(self, problem: Problem[LearnedValues]) -> Problem[LearnedValues]:
+        A, y, weights, _, _ = problem
+        weights = ray_variance(y, A).rsqrt() if weights is None else weights
+        v = (problem := super().prepare(problem._replace(weights=weights))).values
+        noise = v.statistics.image_noise * noise_map(weights, v.typical_weight, A)
+        return problem.having(noise=noise, seen=(statistics.over(y.abs(), A) > 0).to(y))
+
+    def init(self, problem: Problem[LearnedValues]) -> State:
+        """Plain TV is many times cheaper than the network, and takes out most streaks."""
+        plain, v = PDHG(TV(), inner_steps=_TV_STEPS), problem.values
+        tv = plain.regularizer.given(problem.y).replace(
+            strength=_TV_STRENGTH * v.regularizer.strength
+        )
+        first = plain.tune(problem.having(regularizer=tv, dual_step=None))  # type: ignore[arg-type]
+        state = plain.init(first)
+        for _ in range(_WARM_UP):
+            state = plain.step(state, first)
+        own = self.regularizer.start(state.image, problem.grid, v.regularizer)
+        if type(self.regularizer) is TV:
+            own = state.dual
+        elif isinstance(self.regularizer, FieldsOfExperts):  # it takes over with no jolt
+            own = plain.regularizer.force(state.dual, problem.grid, first.values.regularizer)
+        A, y, weights, _, _ = problem
+        left = statistics.deviation(y, y - state.sinogram + state.gap, weights, A)
+        misfit = left / (v.statistics.gradient_noise * v.statistics.image_noise).sqrt()
+        return state._replace(dual=Duals(own, self.network.blank(state.image), torch.zeros_like(state.image), misfit))
+
+    def descend(
+        self, image: Tensor, target: Tensor, dual: Any, problem: Problem[LearnedValues],
+        inner_steps: int = 0,
+    ) -> tuple[Tensor, Any]:  # fmt: skip
+        v = problem.values
+        smooth, own = super().descend(image, target, dual.regularizer, problem, inner_steps)
+        noise, unit = v.regularizer.strength * v.noise, v.statistics.attenuation
+        around = smoothed(smoothed(smoothed(smooth, 2, 1 / 3), 2, 1 / 3), 2, 1 / 3)
+        contrast = (smooth - around) / noise
+        moved, removed = (smooth - image) / noise, (target - smooth) / noise
+        details = contrast / 4, 2 * contrast.tanh(), 2 * moved, 2 * removed
+        density = problem.A.sinogram_shape[0] / max(problem.grid.shape[-2:])
+        context = (
+            3 * (around / unit / 2).tanh() - 1,
+            (smooth / noise).tanh(),
+            (noise / unit).clamp(*_NOISE).log().expand_as(smooth) + 2,
+            torch.full_like(smooth, math.log(min(max(density, _DENSITY[0]), _DENSITY[1])) + 0.4),
+            4 * dual.misfit.clamp(max=1.1).expand_as(smooth) - 3,
+        )
+        (change, finish), memory = self._by_slices(details, context, dual.memory)
+        corrected = project_box(torch.addcmul(smooth, v.seen * noise, change), v.lower, v.upper)
+        return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)
+
+    def result(self, state: State, problem: Problem[LearnedValues]) -> Tensor:
+        return project_box(state.image + state.dual.finish, problem.values.lower, problem.values.upper)
+
+    def penalty(self, image: Tensor, dual: Any, problem: Problem[LearnedValues]) -> Tensor:
+        """The network has no cost, so a report's objective is the data term alone."""
+        return image.new_zeros(len(image))
+
+    def _by_slices(
+        self, details: tuple[Tensor, ...], context: tuple[Tensor, ...], memory: Tensor
+    ) -> tuple[tuple[Tensor, ...], Tensor]:
+        """The network, with the device and the dtype of the problem."""
+        like = details[0]
+        own = {name: each.to(like) for name, each in self.network.named_parameters()}
+        inputs = [
+            torch.stack(each, -1).flatten(0, -4).movedim(-1, 1) for each in (details, context)
+        ]
+        pixels = _BLOCK if like.device.type == "cpu" else 1 << 23
+        size = max(1, pixels // math.prod(like.shape[-2:]))
+        blocks = zip(*(each.split(size) for each in (*inputs, memory.flatten(0, -4))), strict=True)
+        results = [torch.func.functional_call(self.network, own, block) for block in blocks]
+        outputs, kept = map(torch.cat, zip(*results, strict=True))
+        images = tuple(each.reshape(like.shape).to(like.dtype) for each in outputs.unbind(1))
+        return images, kept.reshape(memory.shape)
