@@ -18,7 +18,7 @@ SCANS = (
 RECIPES = {
     "fields_of_experts": (
         "algo=pdhg regularizer=learned regularizer.pretrained=false weights=photons "
-        "algo.iterations=30 algo.tol=0 train.iterations=[12,28] train.steps=700",
+        "algo.iterations=30 algo.tol=0 train.iterations=[12,28] train.steps=450",
         "regularizer.bank.",
     ),
 }
