@@ -29,7 +29,7 @@ memory_gb: auto    # what a run may use: most of the device's memory
 dry_run: false     # describe the scan and draw the set-up, without reconstructing
 resume: false      # resume=FOLDER goes on with an interrupted run
 sweep: {}          # lists of values by key; `regularizer.strength=1,2,4` fills it in
-metric: auto       # what ranks a sweep and a search optimises: psnr, or residual without a reference
+metric: auto       # what ranks a sweep and a search optimises: psnr, or cross_validation without a reference
 output:
   formats: []      # besides .npy: tiff, hdf5, nifti, dicom
   overwrite: false

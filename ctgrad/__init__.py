@@ -10,6 +10,7 @@ from types import ModuleType
 from ctgrad import metrics as metrics
 from ctgrad import published as published
 from ctgrad.analytic.fbp import fbp
+from ctgrad.choice.automatic import reconstruct
 from ctgrad.choice.cross_validation import cross_validation
 from ctgrad.data_terms.base import DataTerm
 from ctgrad.data_terms.huber import Huber
@@ -114,6 +115,7 @@ __all__ = [
     "from_tomosipo",
     "metal_weights",
     "photon_weights",
+    "reconstruct",
 ]
 
 keep_old_names(__name__)

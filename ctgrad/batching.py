@@ -1,15 +1,17 @@
 """Which value belongs to which batch item. Every tensor ends with one leading batch axis."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctgrad.errors import InputError
-from ctgrad.parameters import leaves, map_tensors
+from ctgrad.parameters import leaves, map_tensors, rebuild
 
 _LEAST_MAP = 8  # a parameter with this many values along its last two axes is no grid of trials
+_BLOCK = {"cpu": 1 << 18}  # pixels at a time in `by_slices`; 2²³ on other devices
 
 Shape = tuple[int, ...]
 
@@ -77,6 +79,20 @@ def flattened(tree: Any, outer: Shape, ndim: int, like: Tensor) -> tuple[Any, Sh
 
     same = math.prod(batch) == math.prod(outer) and len(outer) > 0
     return map_tensors(flatten, tree), outer if same else batch
+
+
+def by_slices(function: Callable[..., Any], *stacks: Tensor) -> Any:
+    """`function` on a few slices at a time, for one that makes many channels of each pixel.
+
+    The first stack ends in `(H, W)`. The result is a tensor or a tuple of them.
+    """
+    pixels = _BLOCK.get(stacks[0].device.type, 1 << 23)
+    size = max(1, pixels // math.prod(stacks[0].shape[-2:]))
+    if size >= len(stacks[0]):
+        return function(*stacks)
+    results = [function(*block) for block in zip(*(t.split(size) for t in stacks), strict=True)]
+    columns = zip(*map(leaves, results), strict=True)
+    return rebuild(results[0], [torch.cat(column) for column in columns])
 
 
 def _begins(outer: Shape, batch: Shape, and_ends: bool = False) -> bool:

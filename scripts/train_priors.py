@@ -21,6 +21,12 @@ RECIPES = {
         "algo.iterations=30 algo.tol=0 train.iterations=[12,28] train.steps=450",
         "regularizer.bank.",
     ),
+    # It is trained with the shipped experts, so train it again after them.
+    "learned_pdhg": (
+        "algo=learned_pdhg algo.pretrained=false train.parameters=[network] "
+        "train.iterations=[4,10] train.rate=2e-3 train.steps=5000",
+        "network.",
+    ),
 }
 
 

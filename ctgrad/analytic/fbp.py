@@ -15,6 +15,7 @@ from ctgrad.kernels.gridding import fast_length
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
 from ctgrad.operators.linear import check_tensor
+from ctgrad.operators.per_item import PerItem
 from ctgrad.operators.projector import Projector, need_projector
 
 METHODS = ("auto", "backprojection", "fourier")
@@ -51,6 +52,8 @@ def fbp(
     if isinstance(sinogram, torch.nn.Module):
         raise InputError("fbp takes the sinogram first and then the Projector")
     check_tensor("sinogram", sinogram, ())
+    if isinstance(A, PerItem):
+        return A.each(lambda y, own: fbp(y, own, filter, cutoff, method=method), sinogram)
     A = need_projector(A, "FBP", sinogram)
     check_tensor("sinogram", sinogram, A.sinogram_shape)
     check_filter(filter, cutoff)

@@ -12,14 +12,14 @@ from ctgrad.analytic.fbp import fbp
 from ctgrad.app.devices import pick_device
 from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
 from ctgrad.app.targets import arguments_of, build, located, names_one
-from ctgrad.app.trained import Network, called, load_weights
+from ctgrad.app.trained import Network, load_weights
+from ctgrad.choice.automatic import solver_for
 from ctgrad.errors import InputError, check_choice
 from ctgrad.operators.forward_model import Fitted
 from ctgrad.operators.linear import Product
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable
 from ctgrad.solvers.engine.base import Report, Solver
-from ctgrad.solvers.tuning.noise_model import photon_weights
 
 _GROUPS = ("regularizer", "data_term")  # that a solver takes as an argument of that name
 _OF_THE_SCAN = ("A", "projector", "beam", "grid")  # arguments that the run fills in
@@ -66,14 +66,8 @@ def build_module(config: Config, A: Any = None) -> nn.Module:
         check_choice("weights", config["weights"], ("photons",))
         if is_fbp(config) or not isinstance(module, Solver):
             raise InputError(f"algo={algo['name']} does not weight rays: leave out weights=photons")
+        module.weighs_photons = True
     return module.eval()
-
-
-def reconstructed(module: nn.Module, y: Tensor, A: Projector, config: Config) -> Tensor:
-    """The images of a batch, with their gradients."""
-    if isinstance(module, Solver):
-        return module(y, A, photon_weights(y, A) if config["weights"] else None)
-    return called(module, y, A)
 
 
 def weights_file(config: Config) -> str | None:
@@ -97,11 +91,21 @@ def _is_network(config: Config) -> bool:
 
 
 def _made(config: Config) -> Any:
+    if is_auto(config):
+        return solver_for
     return FBP if is_fbp(config) else located(config["algo"], "algo")
 
 
 def is_fbp(config: Config) -> bool:
     return config["algo"].get("class") == "FBP" and not config["algo"].get("_target_")
+
+
+def is_auto(config: Config) -> bool:
+    return config["algo"].get("class") == "Auto" and not config["algo"].get("_target_")
+
+
+def is_solver(config: Config) -> bool:
+    return not isinstance(build_solver(config), Network)
 
 
 def build_operator(config: Config, A: Projector, device: torch.device) -> nn.Module:

@@ -13,7 +13,7 @@ from ctgrad import weights
 from ctgrad.app.runs.folder import write_json
 from ctgrad.app.settings import Config, get
 from ctgrad.app.stored import MODEL_FORMAT, OF_A_METHOD, read_model
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import Projector, inner_projector
 from ctgrad.scans import atomic
 from ctgrad.solvers.tuning import statistics
 
@@ -64,9 +64,10 @@ def widened(ranges: Ranges, y: Tensor, A: Projector) -> Ranges:
     }
 
 
-def warnings(folder: str | None, y: Tensor, A: Projector) -> list[str]:
+def warnings(folder: str, y: Tensor, operator: nn.Module) -> list[str]:
     """How a scan differs from those that the model in `folder` was trained for."""
-    if folder is None:
+    A = inner_projector(operator)
+    if A is None:
         return []
     trained, lines = get(read_model(Path(folder)), "trained_for.ranges", {}), []
     for name, (value, _) in widened({}, y, A).items():

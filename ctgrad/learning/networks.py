@@ -9,6 +9,7 @@ from torch.nn import functional
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count
 from ctgrad.operators.linear import check_tensor
+from ctgrad.operators.per_item import PerItem
 from ctgrad.operators.projector import Projector, need_projector
 from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.start import rough_image
@@ -28,6 +29,8 @@ class _Scaled(nn.Module):
 
     def forward(self, y: Tensor, A: Projector) -> Tensor:
         """Images in 1/mm from line integrals, which may have leading batch axes."""
+        if isinstance(A, PerItem):
+            return A.each(self.forward, y)
         check_tensor("sinogram", y, ())
         A = need_projector(A, type(self).__name__, y)
         check_tensor("sinogram", y, A.sinogram_shape)

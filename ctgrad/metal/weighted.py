@@ -156,12 +156,18 @@ class MetalWeighted(MetalSolver[W]):
         values = problem.values
         return metal_weights(problem.y, values.projector, values.found, self.metal.mask)
 
+    def weighted(self, problem: Problem[W]) -> Problem[W]:
+        """Photon weights wait for the metal, whose discarded rays stay discarded."""
+        return problem
+
     def prepare(self, problem: Problem[W]) -> Problem[W]:
         if problem.weights is not None:
             return super().prepare(problem)
         _, y, _, x0, values = problem = self.find(problem)
         A = values.projector
         weights = self.weigh(problem)
+        if self.weighs_photons:
+            weights = super().weighted(problem).weights * (weights != 0)
         problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
         values = (problem := super().prepare(problem)).values
         misfit = _hardening_misfit(y, weights, values.rough, values.found.trace, A)

@@ -16,6 +16,7 @@ from ctgrad.kernels.ops import System, constant
 from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import scrambled
 from ctgrad.operators.linear import LinearOperator, adjoint_by_autograd, check_tensor, example
+from ctgrad.operators.per_item import PerItem
 from ctgrad.operators.sampling import measure
 from ctgrad.parameters import readable
 
@@ -29,7 +30,8 @@ class Projector(ForwardModel):
     A subclass that overrides `forward` gets `T` and `norm` as any `LinearOperator` does.
 
     Args:
-        beam: a `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`.
+        beam: a `ParallelBeam`, `FanBeam`, `ConeBeam` or `VectorBeam`. A list of beams of one shape
+            gives each item along the first batch axis its own.
         grid: by default, the field of view at the detector's resolution.
         backend: `"auto"` picks the fastest for the device of each tensor.
 
@@ -41,6 +43,17 @@ class Projector(ForwardModel):
     """
 
     altered = False  # whether a subclass has overridden `forward`
+
+    def __new__(cls, *arguments: Any, **named: Any) -> Any:
+        beams = arguments[0] if arguments else named.get("beam")
+        if cls is not Projector or not isinstance(beams, list | tuple):
+            return super().__new__(cls)
+        if not beams:
+            raise InputError("a Projector needs at least one beam")
+        first = Projector(
+            beams[0], *arguments[1:], **{k: named[k] for k in named.keys() - {"beam"}}
+        )
+        return PerItem([first, *(Projector(each, first.grid, first.backend) for each in beams[1:])])
 
     def __init__(self, beam: Beam, grid: Grid | None = None, backend: str = "auto") -> None:
         super().__init__()

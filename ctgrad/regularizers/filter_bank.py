@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from ctgrad.batching import by_slices
 from ctgrad.geometry import Grid
 
 _REACH = 3  # pixels from a filter's middle to its edge
@@ -23,7 +24,6 @@ _SIDE = 2 * _REACH + 1
 # The first filters are derivatives of a Gaussian: their order, width and count of directions.
 _START = (1, 0.6, 2), (1, 1.2, 2), (3, 0.9, 2), (3, 1.3, 2), (2, 0.7, 3), (2, 1.2, 3), (4, 1.0, 2)
 _FREQUENCIES, _BETWEEN = 64, 1.02  # at which the response is sampled, and how it may peak between
-_BLOCK = 1 << 18  # pixels that are filtered at once on a CPU; 2²³ on other devices
 _UNEVEN = 1.5  # a plane of a volume counts if its pixels are at most this much longer than wide
 
 
@@ -121,7 +121,7 @@ def _over_planes(
     function: Callable[..., Tensor], grid: Grid, image: Tensor, *values: Tensor
 ) -> Tensor:
     if grid.ndim == 2:
-        return function(image, *values)
+        return by_slices(function, image, *values)
     results = []
     for normal in range(3):
         sides = [step for axis, step in enumerate(grid.spacing) if axis != normal]
@@ -131,10 +131,7 @@ def _over_planes(
                 each.movedim(1 + normal, 1).expand(*turned.shape[:2], -1, -1).flatten(0, 1)
                 for each in (image, *values)
             ]
-            pixels = _BLOCK if image.device.type == "cpu" else 1 << 23
-            size = max(1, pixels // math.prod(turned.shape[2:]))
-            blocks = zip(*(each.split(size) for each in stacks), strict=True)
-            found = torch.cat([function(*block) for block in blocks])
+            found = by_slices(function, *stacks)
             results.append(found.reshape(turned.shape).movedim(1, 1 + normal))
     return sum(results[1:], results[0]) / len(results)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctgrad.batching import by_slices
 from ctgrad.operators.filters import smoothed
 from ctgrad.parameters import Value
 from ctgrad.prox.projections import project_box
@@ -16,14 +17,13 @@ from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.pdhg import PDHG, PDHGValues, State
 from ctgrad.solvers.recurrent_unet import RecurrentUNet
 from ctgrad.solvers.tuning import statistics
-from ctgrad.solvers.tuning.noise_model import noise_map, ray_variance
+from ctgrad.solvers.tuning.noise_model import noise_map
 from ctgrad.weights import load_shipped
 
 # The shipped weights were trained with these, so a change needs a new training.
 _WARM_UP, _TV_STRENGTH, _TV_STEPS, _INNER_STEPS = 12, 0.35, 2, 1
-_DENSITY = 0.12, 3.0  # views for each pixel across: the range that the network has seen
+_DENSITY = 0.17, 3.1  # views for each pixel across: the range that the network has seen
 _NOISE = 0.01, 1.0  # a pixel's noise over the object's attenuation, likewise
-_BLOCK = 1 << 18  # pixels that the network sees at once on a CPU; 2²³ on other devices
 
 
 class Duals(NamedTuple):
@@ -43,8 +43,8 @@ class LearnedPDHG(PDHG[LearnedValues]):
     """`PDHG`, in which a small network corrects each new image.
 
     It comes trained on synthetic images, for any 2D geometry, size, dose and count of views. In a
-    volume, the regularizer joins the slices and the network sees one at a time. Unless it is given `weights`,
-    the rays are weighted by `photon_weights`.
+    volume, the regularizer joins the slices and the network sees one at a time. Unless it is given
+    `weights`, the rays are weighted by `photon_weights`.
 
     Args:
         regularizer: `FieldsOfExperts()` by default, which the network was trained with. Its
@@ -66,12 +66,12 @@ class LearnedPDHG(PDHG[LearnedValues]):
         torch.Size([32, 32])
     """
 
-    takes_data_terms = False
+    takes_data_terms, weighs_photons = False, True
 
     def __init__(
         self,
         regularizer: Regularizer | None = None,
-        iterations: int = 16,
+        iterations: int = 12,
         tol: float = 0.0,
         differentiate: str = "unroll",
         *,
@@ -90,9 +90,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
             load_shipped(self.network, "learned_pdhg")
 
     def prepare(self, problem: Problem[LearnedValues]) -> Problem[LearnedValues]:
-        A, y, weights, _, _ = problem
-        weights = ray_variance(y, A).rsqrt() if weights is None else weights
-        v = (problem := super().prepare(problem._replace(weights=weights))).values
+        A, y, weights, _, v = problem = super().prepare(problem)
         noise = v.statistics.image_noise * noise_map(weights, v.typical_weight, A)
         return problem.having(noise=noise, seen=(statistics.over(y.abs(), A) > 0).to(y))
 
@@ -114,7 +112,9 @@ class LearnedPDHG(PDHG[LearnedValues]):
         A, y, weights, _, _ = problem
         left = statistics.deviation(y, y - state.sinogram + state.gap, weights, A)
         misfit = left / (v.statistics.gradient_noise * v.statistics.image_noise).sqrt()
-        return state._replace(dual=Duals(own, self.network.blank(state.image), torch.zeros_like(state.image), misfit))
+        return state._replace(
+            dual=Duals(own, self.network.blank(state.image), torch.zeros_like(state.image), misfit)
+        )
 
     def descend(
         self, image: Tensor, target: Tensor, dual: Any, problem: Problem[LearnedValues],
@@ -135,18 +135,20 @@ class LearnedPDHG(PDHG[LearnedValues]):
             torch.full_like(smooth, math.log(min(max(density, _DENSITY[0]), _DENSITY[1])) + 0.4),
             4 * dual.misfit.clamp(max=1.1).expand_as(smooth) - 3,
         )
-        (change, finish), memory = self._by_slices(details, context, dual.memory)
+        (change, finish), memory = self._networked(details, context, dual.memory)
         corrected = project_box(torch.addcmul(smooth, v.seen * noise, change), v.lower, v.upper)
         return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)
 
     def result(self, state: State, problem: Problem[LearnedValues]) -> Tensor:
-        return project_box(state.image + state.dual.finish, problem.values.lower, problem.values.upper)
+        return project_box(
+            state.image + state.dual.finish, problem.values.lower, problem.values.upper
+        )
 
     def penalty(self, image: Tensor, dual: Any, problem: Problem[LearnedValues]) -> Tensor:
         """The network has no cost, so a report's objective is the data term alone."""
         return image.new_zeros(len(image))
 
-    def _by_slices(
+    def _networked(
         self, details: tuple[Tensor, ...], context: tuple[Tensor, ...], memory: Tensor
     ) -> tuple[tuple[Tensor, ...], Tensor]:
         """The network, with the device and the dtype of the problem."""
@@ -155,10 +157,10 @@ class LearnedPDHG(PDHG[LearnedValues]):
         inputs = [
             torch.stack(each, -1).flatten(0, -4).movedim(-1, 1) for each in (details, context)
         ]
-        pixels = _BLOCK if like.device.type == "cpu" else 1 << 23
-        size = max(1, pixels // math.prod(like.shape[-2:]))
-        blocks = zip(*(each.split(size) for each in (*inputs, memory.flatten(0, -4))), strict=True)
-        results = [torch.func.functional_call(self.network, own, block) for block in blocks]
-        outputs, kept = map(torch.cat, zip(*results, strict=True))
+        outputs, kept = by_slices(
+            lambda *block: torch.func.functional_call(self.network, own, block),
+            *inputs,
+            memory.flatten(0, -4),
+        )
         images = tuple(each.reshape(like.shape).to(like.dtype) for each in outputs.unbind(1))
         return images, kept.reshape(memory.shape)

@@ -32,6 +32,7 @@ class Outcome:
     seconds: float  # its share of the batch's time
     operator: nn.Module  # what the solver inverted: `A`, unless the user has an operator
     residual: float | None = None  # if the image that was solved for has been cropped since
+    cross_validation: float | None = None  # its error on left-out views, if that was asked for
 
     def on(self, grid: Grid) -> "Outcome":
         """Cropped from the solver's support to the grid of the result."""
@@ -57,6 +58,8 @@ class Outcome:
             "device": str(sinogram.device),
             "residual": self._residual() if self.residual is None else self.residual,
         }
+        if self.cross_validation is not None:
+            found["cross_validation"] = self.cross_validation
         if self.data.reference is None:
             return found
         return found | self.errors(report.image)

@@ -23,6 +23,7 @@ from ctgrad.solvers.engine.blocks import LARGE
 # Sinograms and images that a method holds at its peak:
 _HELD = {"FBP": (4, 6), "CGLS": (8, 8), "SART": (9, 8)}
 _IN_PLACE, _ANY = (7.5, 8), (18, 45)  # PDHG with TV on a large problem, and all others
+_LEARNED = 20, 90
 _BLIND = ("CPLS", "published.CPLS", "published.MAC")  # one spectrum for the whole scan
 _HELICAL = 7  # sinograms that weighted FBP holds
 _AROUND = 2  # more of each, for the FBP beside the result and for the measures
@@ -148,6 +149,8 @@ def check_disk(source: Source, path: Path) -> None:
 def _held(config: Config, numbers: int, of_slab: bool = False) -> tuple[float, float]:
     algo, prior = config["algo"].get("class"), config["regularizer"].get("class")
     lean = algo == "PDHG" and prior in ("TV", "AITV") and not config["regularizer"].get("_target_")
+    if algo in ("Auto", "LearnedPDHG") or prior == "FieldsOfExperts":
+        return _LEARNED
     if lean and numbers < LARGE and of_slab:  # no more than the smallest one that works in place
         return _ANY if 45 * numbers < 8 * LARGE else (8 * LARGE / numbers,) * 2
     return _IN_PLACE if lean and numbers >= LARGE else _HELD.get(algo, _ANY)

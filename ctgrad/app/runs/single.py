@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctgrad.app import methods
+from ctgrad.app import choosing, methods, model
 from ctgrad.app.devices import RANK, RANKS, joined, pick_device, wait_for_all
 from ctgrad.app.runs import outputs, resources, summary
 from ctgrad.app.runs.dry_run import dry_run
@@ -24,7 +24,7 @@ from ctgrad.metal.weighted import for_slices
 from ctgrad.operators.projector import Projector
 from ctgrad.operators.sharded import ShardedProjector
 from ctgrad.operators.support import cropped_to
-from ctgrad.solvers.engine.base import Report
+from ctgrad.solvers.engine.base import Report, Solver
 from ctgrad.solvers.engine.loop import Progress
 
 _SLAB = 8  # slices: one for each lane of the CPU kernels, so more would only take memory
@@ -39,6 +39,8 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
     if config["dry_run"]:
         dry_run(source, device, path)
         return {}
+    algo, notes = choosing.chosen(config, source, device)
+    source.config, source.notes = source.config | {"algo": algo}, source.notes + notes
     streamed = resources.in_slabs(source, device)
     (resources.slabs if streamed else resources.check_memory)(source, device)
     resources.check_disk(source, path)
@@ -49,17 +51,26 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
             return done
         if RANK == 0:
             folder.claim()
-            summary.say(
-                [*summary.describe(source), *describe_weights(solver, methods.weights_file(config))]
-            )
+            summary.say([*summary.describe(source), *_about_weights(solver, source, device)])
         wait_for_all()
         try:
-            return (StreamedRun if streamed else _Run)(source, folder, device).complete(
-                labels or {}
-            )
+            if RANK == 0 and choosing.wants_score(config, in_sweep=bool(labels)):
+                y, A = choosing.sample(config, source, device)
+                (score,) = choosing.scores(methods.build_solver(source.config), y[None], None, A)
+                labels = (labels or {}) | {"cross_validation": score}
+            whole = (StreamedRun if streamed else _Run)(source, folder, device)
+            return whole.complete(labels or {})
         except BaseException:
             folder.abandon()
             raise
+
+
+def _about_weights(solver: Solver, source: Source, device: torch.device) -> list[str]:
+    config = source.config
+    if config["model"] is None:
+        return describe_weights(solver, config["state_dict"])
+    sample = choosing.sample(config, source, device)
+    return [f"trained values from {config['model']}", *model.warnings(config["model"], *sample)]
 
 
 class _Run:

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 
-from ctgrad.app import methods, settings
+from ctgrad.app import choosing, methods, settings
 from ctgrad.app.devices import pick_device
+from ctgrad.app.runs import summary
 from ctgrad.app.runs.outcome import Outcome, solve
 from ctgrad.app.runs.resources import batch_size, check_memory
 from ctgrad.app.runs.watch import bar
@@ -72,6 +74,7 @@ class Bench:
             values = {key: settings.get(config, key) for key in swept}
             dose_in_solver = settings.get(config, "data_term.photons", ...) is None
             of_data = ("seed", "data.phase", *([] if dose_in_solver else ["noise."]))
+            of_data = of_data[: 0 if methods.is_auto(config) else None]  # each scan chooses alone
             fixed = {
                 key: value
                 for key, value in values.items()
@@ -117,15 +120,23 @@ class Bench:
             for key in _differing(configs)
             if key.startswith(_OF_SOLVERS)
         }
-        solver = methods.build_solver(settings.changed(first, columns))
+        problems = [self.scan(each)[1] for each in configs]
+        device = problems[0].sinogram.device
+        algo, notes = choosing.chosen(first, source, device)
+        summary.say(notes)
+        solver = methods.build_solver(settings.changed(first | {"algo": algo}, columns))
         solver = for_slices(solver, _shown(source), source.slices, source.grid)
         A = Projector(source.beam, source.support, first["backend"])
-        problems = [self.scan(each)[1] for each in configs]
-        operator = methods.build_operator(first, A, problems[0].sinogram.device)
+        operator = methods.build_operator(first, A, device)
         with bar(solver.iterations, f"{first['algo']['name']} × {len(configs)}") as progress:
             outcomes = solve(
                 solver, A, operator, problems, lambda at: progress.update(at.iteration - progress.n)
             )
+        if choosing.wants_score(first, in_sweep=True):
+            y, weights = ([getattr(each, name) for each in problems] for name in Data._fields[:2])
+            W = None if weights[0] is None else torch.stack(weights)
+            pairs = zip(outcomes, choosing.scores(solver, torch.stack(y), W, operator), strict=True)
+            outcomes = [replace(each, cross_validation=score) for each, score in pairs]
         return [each.on(source.grid) for each in outcomes]
 
 

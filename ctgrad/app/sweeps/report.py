@@ -20,8 +20,9 @@ _PRINTED = 20  # rows
 
 
 def ranking_metric(asked: str, metrics: Mapping[str, Any]) -> str:
-    """`auto` is PSNR, or the residual where there is no reference."""
-    name = asked if asked != "auto" else "psnr" if "psnr" in metrics else "residual"
+    """`auto` is PSNR, or without a reference the error on left-out views, or else the residual."""
+    usual = next((each for each in ("psnr", "cross_validation") if each in metrics), "residual")
+    name = usual if asked == "auto" else asked
     if name not in _measures(metrics):
         raise InputError(f"metric must be one of {', '.join(_measures(metrics))}; got {name!r}")
     return name
@@ -31,7 +32,8 @@ def check_metric(config: Mapping[str, Any]) -> None:
     """Before any time is spent."""
     data = config["data"]
     blind = data.get("source") in ("file", "reconstructed") and not data.get("reference")
-    known = ["auto", "residual", "seconds", "iterations", *([] if blind else MEASURES)]
+    known = ["auto", "cross_validation", "residual", "seconds", "iterations"]
+    known += [] if blind else MEASURES
     if config["metric"] not in known:
         mend = " The others need data.reference." * blind
         raise InputError(

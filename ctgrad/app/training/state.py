@@ -9,7 +9,7 @@ from torch import Tensor, distributed, nn
 from ctgrad.app import methods, model
 from ctgrad.app.devices import RANKS
 from ctgrad.app.settings import Config
-from ctgrad.app.trained import takes_operator
+from ctgrad.app.trained import called, takes_operator
 from ctgrad.app.training.tasks import Task
 from ctgrad.app.training.trainable import make_trainable
 from ctgrad.errors import InputError, check_choice
@@ -79,7 +79,7 @@ class Training:
             self._survey(each)
 
     def __call__(self, y: Tensor, A: Projector) -> Tensor:
-        return methods.reconstructed(self.module, y, A, self.config)
+        return called(self.module, y, A)
 
     def loss(self, batch: Batch) -> Tensor:
         if self.step < _SURVEYED:

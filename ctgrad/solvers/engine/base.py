@@ -1,7 +1,6 @@
 """What every solver shares. An algorithm adds `init` and `step`, and the loop does the rest."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, ClassVar, Generic
 
 import torch
@@ -12,49 +11,18 @@ from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count, number
 from ctgrad.operators.forward_model import ForwardModel, fitted
 from ctgrad.operators.linear import check_tensor
+from ctgrad.operators.per_item import PerItem
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable, Values, leaves, map_tensors, readable
 from ctgrad.solvers.engine.blocks import LARGE
 from ctgrad.solvers.engine.implicit import attach_implicit_gradient, run_to_fixed_point
 from ctgrad.solvers.engine.loop import Loop, Progress
 from ctgrad.solvers.engine.problem import Problem, V, pose
+from ctgrad.solvers.engine.report import Report as Report
+from ctgrad.solvers.engine.report import joined
+from ctgrad.solvers.tuning.noise_model import ray_variance
 
 MODES = ("unroll", "checkpoint", "implicit")
-
-
-@dataclass(frozen=True)
-class Report:
-    """The outcome of a solve. For a batch, all but `image` gain the batch's axes too.
-
-    Attributes:
-        image: the reconstruction in 1/mm, `(..., H, W)` or `(..., D, H, W)`.
-        iterations: how many were run: an int, or a tensor for a batch.
-        converged: whether `tol` was met: a bool, or a tensor for a batch.
-        history: `"change"` and `"objective"`, each `(iterations, ...)`, and NaN once an item has
-            stopped.
-        parameters: every value that was used by its dotted name, the automatic ones included.
-        details: what else the method found, such as a metal mask or a spectrum.
-
-    Example:
-        >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
-        >>> y = 0.02 * ctgrad.phantoms.Ellipse((2, 0), (11, 8)).chords(A.beam)
-        >>> ctgrad.PDHG(iterations=5).solve(y, A).history["objective"].shape
-        torch.Size([5])
-    """
-
-    image: Tensor
-    iterations: Any  # an int, or a tensor for a batch
-    converged: Any  # a bool, or a tensor for a batch
-    history: dict[str, Tensor]  # "change" and "objective" by iteration; NaN once stopped
-    parameters: dict[str, Tensor]  # every value that was used, the automatic ones included
-    details: dict[str, Tensor]  # what else the method found, such as a metal mask or a spectrum
-
-    @classmethod
-    def direct(cls, image: Tensor, ndim: int) -> "Report":
-        """Of a method without iterations, for a batch of images that have `ndim` axes each."""
-        none = torch.zeros(image.shape[:-ndim], dtype=torch.long)
-        history = dict.fromkeys(("change", "objective"), image.new_empty(0, *none.shape))
-        return cls(image, none, none == 0, history, {}, {})
 
 
 class Solver(Tunable, Generic[V]):
@@ -81,6 +49,7 @@ class Solver(Tunable, Generic[V]):
 
     overwrites: ClassVar[Any] = None  # the `step` that heeds `values.in_place`, if one does
     compiled = False
+    weighs_photons = False  # whether `photon_weights` stand in for weights that are not given
     shared: Mapping[str, Any] = {}  # values that replace `prepare`'s: see `measure_on`
 
     def __init__(
@@ -147,8 +116,10 @@ class Solver(Tunable, Generic[V]):
                 hold NaN.
             x0: the image to start from.
         """
-        loop, batch = self._loop(y, A, weights, x0, record=False)
-        return _unflatten(self._finish(loop), batch).to(y.dtype)
+        problems, batch = self._problems(y, A, weights, x0)
+        images = [self._finish(self._loop(each, record=False)) for each in problems]
+        image = images[0] if len(images) == 1 else torch.cat(images)
+        return image.reshape((*batch, *image.shape[1:])).to(y.dtype)
 
     def solve(
         self,
@@ -165,27 +136,17 @@ class Solver(Tunable, Generic[V]):
             callback: called with a `Progress` every five iterations.
             resume: a `Progress.snapshot()` of the same solve, to go on from.
         """
-        loop, batch = self._loop(y, A, weights, x0, record=True)
-        loop.callback = callback
-        if resume is not None:
-            loop.restore(resume)
-        image = _unflatten(self._finish(loop), batch).to(y.dtype)
-        size, problem = len(loop.stopped_at), loop.final_problem()
-
-        def shaped(tensor: Tensor) -> Tensor:
-            return _unflatten(tensor.expand(size, *tensor.shape[1:]), batch)
-
-        def simple(value: Tensor | float) -> Tensor:
-            tensor = torch.atleast_1d(torch.as_tensor(value, device=image.device)).detach()
-            return shaped(tensor.flatten() if tensor[0].numel() == 1 else tensor)
-
-        counts = [
-            t.reshape(batch) if batch else t.item() for t in (loop.stopped_at, loop.converged)
-        ]
-        history = {name: rows.reshape(len(rows), *batch) for name, rows in loop.history().items()}
-        parameters = {n: simple(each) for n, each in _declared(self, problem.values).items()}
-        details = map_tensors(shaped, self.details(loop.state, problem))
-        return Report(image, counts[0], counts[1], history, parameters, details)
+        problems, batch = self._problems(y, A, weights, x0)
+        if resume is not None and len(problems) > 1:
+            raise InputError("a batch with a geometry for each item cannot be resumed")
+        reports = []
+        for problem in problems:
+            loop = self._loop(problem, record=True)
+            loop.callback = callback
+            if resume is not None:
+                loop.restore(resume)
+            reports.append(self._report(self._finish(loop).to(y.dtype), loop))
+        return joined(reports, batch)
 
     def pose(
         self, y: Tensor, A: nn.Module, weights: Tensor | None = None, x0: Tensor | None = None
@@ -203,6 +164,12 @@ class Solver(Tunable, Generic[V]):
         y = term.admit(y) if isinstance(term, DataTerm) else y
         return pose(y, A, weights, x0, self.given(y), self.channels)
 
+    def weighted(self, problem: Problem[V]) -> Problem[V]:
+        """With `photon_weights`, if it has no others and this solver wants them."""
+        if problem.weights is not None or not self.weighs_photons:
+            return problem
+        return problem._replace(weights=ray_variance(problem.y, problem.A).rsqrt())
+
     def measure_on(self, sample: Tensor, step: int, A: Projector) -> None:
         """From now on, take the noise and the attenuation from every `step`th view of a scan.
 
@@ -215,9 +182,8 @@ class Solver(Tunable, Generic[V]):
         few = Projector(
             A.beam[::step], column, A.backend
         )  # no statistic depends on the grid's size
-        found = self.prepare(
-            self.pose(sample, few, None, sample.new_zeros(column.shape))[0]
-        ).values.entries
+        problem = self.pose(sample, few, None, sample.new_zeros(column.shape))[0]
+        found = self.prepare(self.weighted(problem)).values.entries
         if "statistics" in found:
             own, more = found["statistics"], (A.sinogram_shape[0] / len(sample)) ** 0.5
             noise = {
@@ -229,18 +195,40 @@ class Solver(Tunable, Generic[V]):
             }
             self.shared |= {"statistics": own._replace(**noise)}
 
-    def _loop(
-        self, y: Tensor, A: nn.Module, weights: Tensor | None, x0: Tensor | None, record: bool
-    ) -> tuple[Loop, tuple[int, ...]]:
+    def _problems(
+        self, y: Tensor, A: nn.Module, weights: Tensor | None, x0: Tensor | None
+    ) -> tuple[list[Problem[V]], tuple[int, ...]]:
+        """One for each geometry, and the batch shape of them all."""
         self._check_mode()
-        problem, batch = self.pose(y, A, weights, x0)
+        if not isinstance(A, PerItem):
+            problem, batch = self.pose(y, A, weights, x0)
+            return [problem], batch
+        problem, batch = self.pose(A.paired(y), A.items[0], weights, x0)
+        shares = torch.arange(len(problem.y), device=y.device).chunk(len(A.items))
+        pairs = zip(shares, A.items, strict=True)
+        return [problem.select(items)._replace(A=own) for items, own in pairs], batch
+
+    def _loop(self, problem: Problem[V], record: bool) -> Loop:
         if problem.scheduled and self.differentiate == "implicit":
             raise InputError(
                 'differentiate="implicit" needs one step that is repeated until it changes '
                 'nothing, but a PerIteration parameter makes each step differ. Use "checkpoint".'
             )
-        measured, problem = problem.y, self.prepare(problem).having(**self.shared)
-        return Loop(self, problem, measured, record, self._may_overwrite(problem)), batch
+        measured, problem = problem.y, self.prepare(self.weighted(problem)).having(**self.shared)
+        return Loop(self, problem, measured, record, self._may_overwrite(problem))
+
+    def _report(self, image: Tensor, loop: Loop) -> Report:
+        def for_each_item(tensor: Tensor) -> Tensor:
+            return tensor.expand(len(image), *tensor.shape[1:])
+
+        def simple(value: Tensor | float) -> Tensor:
+            tensor = torch.atleast_1d(torch.as_tensor(value, device=image.device)).detach()
+            return for_each_item(tensor.flatten() if tensor[0].numel() == 1 else tensor)
+
+        problem = loop.final_problem()
+        parameters = {n: simple(each) for n, each in _declared(self, problem.values).items()}
+        details = map_tensors(for_each_item, self.details(loop.state, problem))
+        return Report(image, loop.stopped_at, loop.converged, loop.history(), parameters, details)
 
     def _may_overwrite(self, problem: Problem[V]) -> bool:
         """Whether the problem is large, no gradient is wanted, and `step` is made for it."""
@@ -271,10 +259,6 @@ class Solver(Tunable, Generic[V]):
                 f'{type(self).__name__} cannot use differentiate="implicit": '
                 f'{self.no_fixed_point}. Use "checkpoint".'
             )
-
-
-def _unflatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
-    return tensor.reshape((*batch, *tensor.shape[1:]))
 
 
 def _declared(module: Tunable, values: Values, prefix: str = "") -> dict[str, Tensor]:

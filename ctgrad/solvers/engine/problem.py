@@ -77,7 +77,7 @@ def pose(
     if x0 is not None:
         check_tensor("x0", x0, A.grid.shape)
     for name, tensor, shape in (("weights", weights, data), ("x0", x0, image)):
-        _check_input(name, tensor, shape)
+        check_input(name, tensor, shape)
     inputs = [
         t if t is None else paired(t.to(y)[(None,) * max(0, ndim - t.ndim)], outer, ndim)
         for t in (y, weights, x0)
@@ -91,7 +91,7 @@ def pose(
     if weights is not None and not (readable(weights) and weights.all()):
         flat = fill_in(flat, weights == 0, A.grid.ndim)
     if readable(flat) and not flat.detach().sum().isfinite():
-        _check_input("sinogram", y if weights is None else y.where(_used(weights, y), 0), data)
+        check_input("sinogram", y if weights is None else y.where(_used(weights, y), 0), data)
     return Problem(A, flat, weights, x0 if x0 is None else x0.expand(size, *image), given), batch
 
 
@@ -133,7 +133,7 @@ def _maps(solver: nn.Module, grid: Grid) -> Iterator[str]:
                 yield name
 
 
-def _check_input(name: str, tensor: Any, shape: tuple[int, ...]) -> None:
+def check_input(name: str, tensor: Any, shape: tuple[int, ...]) -> None:
     if tensor is None:
         return
     if not isinstance(tensor, Tensor):

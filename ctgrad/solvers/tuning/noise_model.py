@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from ctgrad.operators.filters import smoothed
 from ctgrad.operators.forward_model import ForwardModel, fitted
+from ctgrad.operators.per_item import PerItem
 from ctgrad.solvers.tuning.statistics import (
     column_sum,
     level,
@@ -62,6 +63,8 @@ def photon_weights(sinogram: Tensor, A: nn.Module) -> Tensor:
         >>> ctgrad.PDHG(iterations=5)(y, A, weights=ctgrad.photon_weights(y, A)).shape
         torch.Size([32, 32])
     """
+    if isinstance(A, PerItem):
+        return A.each(photon_weights, sinogram)
     model = fitted(A, sinogram, None)
     y = model.folded(sinogram.to(torch.promote_types(sinogram.dtype, torch.float32)))
     return ray_variance(y, model).rsqrt().reshape(sinogram.shape)

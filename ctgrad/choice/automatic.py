@@ -1,0 +1,157 @@
+"""The best image that we can stand behind, with nothing to tune."""
+
+import functools
+import math
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctgrad.choice.cross_validation import FOLDS, split_views
+from ctgrad.choice.sample import middle_slab, overview
+from ctgrad.errors import check_choice
+from ctgrad.metal.finding.trace import find_metal
+from ctgrad.metal.polychromatic.poly_mar import PolyMAR
+from ctgrad.operators.forward_model import ForwardModel, fitted
+from ctgrad.operators.per_item import PerItem
+from ctgrad.operators.projector import Projector
+from ctgrad.regularizers.experts import FieldsOfExperts
+from ctgrad.regularizers.tv import TV
+from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.problem import check_input
+from ctgrad.solvers.learned_pdhg import LearnedPDHG
+from ctgrad.solvers.pdhg import PDHG
+
+METHODS = ("learned_pdhg", "pdhg", "poly_mar")
+_FEWEST_VIEWS = 2 * FOLDS  # so that two are left out, whose errors can be compared
+_STEP, _MOST_STEPS = 1.6, 5  # between the strengths that are tried, and from the first
+_TRIAL_ITERATIONS, _TRIAL_TOL = 4, 1e-3  # of the network, and of TV
+_TV_STRENGTH = 0.5  # where the search starts
+
+
+class Choice(NamedTuple):
+    method: str
+    strength: float
+    reason: str
+
+    def __str__(self) -> str:
+        return f"chose {self.method} at strength {self.strength:g}: {self.reason}"
+
+
+def reconstruct(y: Tensor, A: nn.Module, *, verbose: bool = True) -> Tensor:
+    """Reconstruct by a method and a strength that the scan itself chooses.
+
+    A scan with metal goes to `PolyMAR`. Any other gets `photon_weights`, and `LearnedPDHG` or `PDHG`
+    with TV at the strength that best predicts views which were left out. Each item of a batch has
+    its own choice. The image is differentiable in `y`, and the choice is not.
+
+    Args:
+        y: line integrals, `(..., views, bins)` or `(..., views, rows, bins)`.
+        A: their `Projector`, or any other `LinearOperator`.
+        verbose: whether to print each choice, to standard error.
+
+    Returns:
+        `(..., H, W)` or `(..., D, H, W)`, in 1/mm.
+
+    Example:
+        >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
+        >>> y = 0.02 * ctgrad.phantoms.Ellipse((2, 0), (11, 8)).chords(A.beam)
+        >>> ctgrad.reconstruct(y, A, verbose=False).shape
+        torch.Size([32, 32])
+    """
+    if isinstance(A, PerItem):
+        return A.each(functools.partial(reconstruct, verbose=verbose), y)
+    model = fitted(A, y, None)
+    check_input("sinogram", y, model.result_shape)
+    scans, images = model.folded(y).reshape(-1, *model.sinogram_shape), []
+    operator = model.as_projector() or model
+    for scan in scans:
+        fixed = scan.detach().to(torch.promote_types(y.dtype, torch.float32))
+        metal = isinstance(operator, Projector) and has_metal(lambda step: fixed[::step], operator)  # noqa: B023
+        choice = FOR_METAL if metal else choose(*_sample(fixed, operator))
+        if verbose:
+            print(f"ctgrad.reconstruct {choice}", file=sys.stderr)
+        images.append(solver_for(choice.method, choice.strength)(scan, operator))
+    batch = y.shape[: y.ndim - len(model.result_shape)]
+    return torch.stack(images).reshape(*batch, *model.grid.shape)
+
+
+FOR_METAL = Choice("poly_mar", 1.0, "the scan has metal")
+
+
+def solver_for(method: str | None = None, strength: float | None = None) -> Solver:
+    """The solver of a choice. What is None takes its usual value."""
+    method, strength = (
+        METHODS[0] if method is None else method,
+        1.0 if strength is None else strength,
+    )
+    check_choice("method", method, METHODS)
+    if method == "learned_pdhg":
+        return LearnedPDHG(FieldsOfExperts(strength=strength))
+    solver = (PolyMAR if method == "poly_mar" else PDHG)(TV(strength=strength))
+    solver.weighs_photons = method == "pdhg"
+    return solver
+
+
+@torch.no_grad()
+def has_metal(views: Callable[[int], Tensor], A: Projector) -> bool:
+    """`views` gives every so many views of one scan."""
+    step, coarse = overview(A)
+    return bool(find_metal(views(step), coarse).trace.any())
+
+
+@torch.no_grad()
+def choose(
+    y: Tensor, A: ForwardModel, method: str | None = None, strength: float | None = None
+) -> Choice:
+    """For one scan without metal. A `method` or a `strength` that is given is kept."""
+    views = A.sinogram_shape[0]
+    if views < _FEWEST_VIEWS:
+        reason = f"{views} views are too few to leave any out, so it follows the noise"
+        return Choice(method or "pdhg", strength or 1.0, reason)
+    (y, A), (unseen, others) = split_views(y, A, FOLDS // 2, FOLDS)
+
+    @functools.cache
+    def errors(method: str, strength: float) -> Tensor:
+        """The mean squared error of each view that was left out."""
+        solver = solver_for(method, strength)
+        if method == "learned_pdhg":
+            solver.iterations = _TRIAL_ITERATIONS
+        solver.tol = _TRIAL_TOL * (solver.tol > 0)
+        return (others(solver(y, A)) - unseen).square().flatten(1).mean(1)
+
+    def best_strength(method: str, first: float) -> float:
+        """It moves from `first` only while that is clearly better."""
+        for factor in (_STEP, 1 / _STEP) if strength is None else ():
+            ladder = [float(f"{first * factor**n:.2g}") for n in range(_MOST_STEPS + 1)]
+            at = 0
+            while at < _MOST_STEPS and _beats(*(errors(method, ladder[n]) for n in (at + 1, at))):
+                at += 1
+            if at:
+                return ladder[at]
+        return strength or first
+
+    firsts = {"learned_pdhg": 1.0, "pdhg": _TV_STRENGTH}
+    if method is None:
+        learned, plain = (errors(name, strength or first) for name, first in firsts.items())
+        method = "pdhg" if _beats(plain, learned) else "learned_pdhg"
+    chosen = best_strength(method, firsts.get(method, 1.0))
+    error = math.sqrt(errors(method, chosen).mean())
+    reason = f"it predicts {len(unseen)} left-out views best, with an RMS error of {error:.3g}"
+    return Choice(method, chosen, reason)
+
+
+def _beats(errors: Tensor, others: Tensor) -> bool:
+    """By more than the standard error of the difference over the views."""
+    gains = others - errors
+    return bool(gains.mean() > gains.std() / math.sqrt(len(gains)))
+
+
+def _sample(y: Tensor, A: Any) -> tuple[Tensor, Any]:
+    if not isinstance(A, Projector) or A.grid.ndim == 2:
+        return y, A
+    slab = middle_slab(A)
+    views, rows = slab.views, slab.rows
+    return y[views.start : views.stop, rows.start : rows.stop], slab.projector(A)
