@@ -23,7 +23,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: ["scripts/site_hooks.py:Completed"]
+            extensions: ["scripts/site_hooks.py:Examples"]
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false, returns_multiple_items: false}
             merge_init_into_class: true

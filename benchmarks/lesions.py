@@ -43,7 +43,9 @@ def planted(protocol: str, hu: torch.Tensor, pixel: float, seed: int) -> Case:
             away = np.hypot(rows - 2 * row - 0.5, columns - 2 * column - 0.5)
             added += sign * CONTRASTS[diameter] * (diameter / 2 / pixel - away + 0.5).clip(0, 1)
             lesions.append((row, column, diameter, sign))
-    scans = (PROTOCOLS[protocol](hu + n * torch.tensor(added), pixel, seed=2 * seed + n) for n in (0, 1))
+    scans = (
+        PROTOCOLS[protocol](hu + n * torch.tensor(added), pixel, seed=2 * seed + n) for n in (0, 1)
+    )
     return Case(*scans, even, lesions)
 
 
@@ -59,7 +61,9 @@ def responses(error: np.ndarray, diameter: float, pixel: float) -> np.ndarray:
     return np.stack([signal.fftconvolve(error, each, "same") for each in filters])
 
 
-def observed(cases: list[Case], errors: list[list[np.ndarray]], diameter: int) -> tuple[float, float]:
+def observed(
+    cases: list[Case], errors: list[list[np.ndarray]], diameter: int
+) -> tuple[float, float]:
     """d′, and the false spots in 100 cm²."""
     absent, present, peaks, area = [], [], [], 0.0
     for case, pair in zip(cases, errors, strict=True):

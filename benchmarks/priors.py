@@ -37,6 +37,8 @@ def rows(protocol: str, names: list[str]) -> Iterator[list[object]]:
 
 
 if __name__ == "__main__":
-    protocols, names = ([n for n in all_ if n in sys.argv] or [*all_] for all_ in (PROTOCOLS, METHODS))
+    protocols, names = (
+        [n for n in all_ if n in sys.argv] or [*all_] for all_ in (PROTOCOLS, METHODS)
+    )
     header = "Scan", "Method", "PSNR", "SSIM", "Soft tissue, HU", "Worst gain on PDHG()", "Time"
     table(header, (row for each in protocols for row in rows(each, names)))

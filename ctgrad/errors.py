@@ -50,6 +50,9 @@ class ConvergenceWarning(UserWarning):
     """
 
 
+FAILURES = InputError, BackendError, DivergenceError
+
+
 def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Refuse a setting that is not one of `choices`, and list them."""
     if not isinstance(value, str) or value not in choices:

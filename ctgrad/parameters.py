@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from ctgrad.errors import InputError
+from ctgrad.migrations import upgrade
 
 Range = Literal["any number", "above 0", "at least 0", "from 0 to 1"]
 STATE_FORMAT = 1  # raise it when a stored parameter changes its meaning
@@ -166,6 +167,10 @@ class Tunable(nn.Module):
             if isinstance(child, Tunable):
                 entries[name] = child.given(like)
         return Values(entries)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        upgrade(self)
 
     def extra_repr(self) -> str:
         values = {name: getattr(self, name) for name in self._ranges}

@@ -3,7 +3,6 @@
 import ast
 import html
 import importlib
-import operator
 import re
 from pathlib import Path
 from typing import Any
@@ -11,8 +10,6 @@ from typing import Any
 import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
-
-import ctgrad
 
 PACKAGES = ("ctgrad", *(f"ctgrad.{name}" for name in
     ("operators", "prox", "physics", "phantoms", "scans", "published")))  # fmt: skip
@@ -43,16 +40,12 @@ def on_page_content(page_html: str, **_: Any) -> str:
     )
 
 
-class Completed(griffe.Extension):
-    """Show each docstring as `help` does, with the arguments that it inherits."""
+class Examples(griffe.Extension):
+    """Griffe shows code only under the heading "Examples"."""
 
-    def on_package(self, *, pkg: griffe.Module, **_: Any) -> None:
-        for package in PACKAGES if pkg.name == "ctgrad" else ():
-            for name in importlib.import_module(package).__all__:
-                path = f"{package}.{name}".removeprefix("ctgrad.")
-                text = operator.attrgetter(path)(ctgrad).__doc__
-                head, _mark, example = text.partition("Example:\n")
-                pkg[path].docstring.value = f"{head}Examples:\n{example}"
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("Example:\n", "Examples:\n")
 
 
 def _tutorial(script: Path) -> str:

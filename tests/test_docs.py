@@ -1,4 +1,4 @@
-"""The manual's Python examples run, as do those of the last release. Its links lead somewhere."""
+"""The manual's Python examples run, as do those of each release. Its links lead somewhere."""
 
 import json
 import re
@@ -17,10 +17,14 @@ def examples(page):
 
 
 TODAY = {page.name: examples(page) for page in pages.args[1] if examples(page)}
-RELEASED = json.loads((ROOT / "tests/format_1/examples.json").read_text(encoding="utf-8"))
+RELEASED = {
+    (path.parent.name, name): blocks
+    for path in ROOT.glob("tests/*/examples.json")
+    for name, blocks in json.loads(path.read_text(encoding="utf-8")).items()
+}
 PROGRAMS = TODAY | {
-    f"released {name}": blocks
-    for name, blocks in RELEASED.items()
+    f"{release} {name}": blocks
+    for (release, name), blocks in RELEASED.items()
     if TODAY.get(name, [])[: len(blocks)] != blocks
 }
 

@@ -1,17 +1,21 @@
 """Every public name describes each of its arguments, and has an example that runs."""
 
+import ast
 import doctest
 import importlib
+import inspect
 import re
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 import ctgrad
-from ctgrad import docstrings
+from ctgrad.app.targets import arguments_of
 
 PACKAGES = ["", ".operators", ".prox", ".physics", ".phantoms", ".scans", ".published"]
+PACKAGES += [".learning", ".metrics"]
 PUBLIC = {
     f"ctgrad{package}.{name}": getattr(module, name)
     for package in PACKAGES
@@ -20,25 +24,67 @@ PUBLIC = {
 }
 
 
-def undescribed(public):
-    listed = re.findall(r"^    (\w+): \S", public.__doc__, re.M)
-    return [name for name in docstrings.arguments(public) if name not in listed]
+def described(public):
+    """The arguments that its docstring offers, those under `options` too."""
+    text = inspect.cleandoc(public.__doc__)
+    section = re.search(r"^(?:Args|Attributes):\n((?:    .*\n?)+)", text, re.M)
+    entries = re.findall(
+        r"^    \**(\w+(?:, \w+)*): (.*(?:\n     .*)*)", section[1] if section else "", re.M
+    )
+    options = [
+        name
+        for key, rest in entries
+        if key == "options"
+        for name in re.findall(r"`([a-z_]+)`", rest)
+    ]
+    return {name for key, _ in entries for name in key.split(", ")} - {"options"} | {*options}
 
 
-def test_every_public_argument_has_a_description():
-    assert {name: undescribed(each) for name, each in PUBLIC.items() if undescribed(each)} == {}
+def taken(public):
+    plain = not inspect.isclass(public) or issubclass(public, tuple)
+    found = inspect.signature(public).parameters if plain else arguments_of(public)
+    refused = {"data_term"} if getattr(public, "takes_data_terms", True) is False else set()
+    inherited = {"self", "args", "kwargs", "options"}
+    return {*found} - inherited - refused
 
 
-def test_an_argument_without_a_description_would_be_seen():
-    def public(size):
-        """Does something."""
-
-    assert undescribed(public) == ["size"]
+def test_each_docstring_offers_just_the_arguments_that_are_taken():
+    wrong = {name: described(each) ^ taken(each) for name, each in PUBLIC.items()}
+    assert {name: names for name, names in wrong.items() if names} == {}
 
 
-def test_help_lists_the_options_that_are_passed_on():
-    assert re.search(r"inner_steps: .*?Default: `3`", ctgrad.FSPDHG.__doc__, re.S)
-    assert re.search(r"iterations: [^:]*Default: `300`", ctgrad.JSR.__doc__)
+def test_a_missing_and_a_false_argument_would_be_seen():
+    def public(size, count):
+        """Does something.
+
+        Args:
+            count, colour: of the things.
+        """
+
+    assert described(public) ^ taken(public) == {"size", "colour"}
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if hasattr(PUBLIC[name], "solve")])
+def test_a_solver_takes_a_data_term_if_it_offers_one(name):
+    kind = PUBLIC[name]
+    try:
+        kind(data_term=ctgrad.Huber())
+    except (TypeError, ctgrad.InputError):
+        assert "data_term" not in described(kind)
+    else:
+        assert "data_term" in described(kind)
+
+
+def test_help_shows_what_the_file_says():
+    for public in (ctgrad.PolyMAR, ctgrad.fbp):
+        written = ast.get_docstring(ast.parse(inspect.getsource(public)).body[0])
+        assert inspect.getdoc(public) == written
+
+
+def test_the_names_that_editors_see_are_those_that_are_exported():
+    stub = ast.parse(Path(ctgrad.__file__).with_suffix(".pyi").read_text(encoding="utf-8"))
+    (listed,) = (each.value for each in stub.body if isinstance(each, ast.Assign))
+    assert {*ast.literal_eval(listed)} == {*ctgrad.__all__}
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -1,4 +1,4 @@
-# A closed-form corrector for the hardening in metal.
+# Metal: a closed-form corrector for its hardening.
 defaults: [/shared/finding@metal, _self_]
 
 name: bcmar

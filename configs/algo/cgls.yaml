@@ -1,3 +1,4 @@
+# Conjugate gradients for least squares, with no prior.
 name: cgls
 class: CGLS
 iterations: 30

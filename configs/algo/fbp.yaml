@@ -1,3 +1,4 @@
+# Filtered backprojection, and FDK for a cone beam.
 name: fbp
 class: FBP
 filter: ramp   # shepp_logan, cosine, hamming or hann are smoother

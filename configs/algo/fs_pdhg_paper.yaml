@@ -1,4 +1,4 @@
-# Algorithm 2 of Wang et al. as published.
+# FS-PDHG as published: Algorithm 2 of Wang et al.
 defaults:
   - /shared/metal@metal
   - _self_

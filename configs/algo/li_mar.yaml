@@ -1,4 +1,4 @@
-# Linear interpolation across the metal's trace.
+# Metal: linear interpolation across its trace.
 defaults: [/shared/finding@metal, _self_]
 
 name: li_mar

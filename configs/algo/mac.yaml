@@ -1,4 +1,4 @@
-# CPLS without sparsity. Stopping early is its only regularisation.
+# Beam hardening: CPLS without sparsity. Stopping early is its only regularisation.
 defaults: [cpls, _self_]
 
 name: mac

@@ -1,4 +1,4 @@
-# Normalised interpolation across the metal's trace.
+# Metal: normalised interpolation across its trace.
 defaults: [li_mar, _self_]
 
 name: nmar

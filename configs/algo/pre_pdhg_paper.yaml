@@ -1,4 +1,4 @@
-# Algorithm 1 of Wang et al. as published.
+# Pre-PDHG as published: Algorithm 1 of Wang et al.
 defaults:
   - /shared/metal@metal
   - _self_

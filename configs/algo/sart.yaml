@@ -1,3 +1,4 @@
+# SART, and SIRT with algo.subsets=1.
 name: sart
 class: SART
 iterations: 200

@@ -1,4 +1,4 @@
-# The preconditioned fixed-point proximity scheme, with fractional-order TV.
+# Low dose: the preconditioned fixed-point proximity scheme, with fractional-order TV.
 defaults:
   - _self_
   - override /regularizer@_global_.regularizer: tfv

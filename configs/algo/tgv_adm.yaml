@@ -1,4 +1,4 @@
-# Total generalised variation, under a bound on the misfit.
+# Few views: total generalised variation, under a bound on the misfit.
 defaults: [/shared/adm@_here_, _self_]
 
 name: tgv_adm

@@ -1,4 +1,4 @@
-# Total p-variation, under a bound on the misfit.
+# Few views: total p-variation, under a bound on the misfit.
 defaults: [/shared/adm@_here_, _self_]
 
 name: tpv_adm

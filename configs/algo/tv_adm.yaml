@@ -1,4 +1,4 @@
-# Total variation, under a bound on the misfit.
+# Few views: total variation, under a bound on the misfit.
 defaults: [/shared/adm@_here_, _self_]
 
 name: tv_adm

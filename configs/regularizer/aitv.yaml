@@ -1,3 +1,4 @@
+# Anisotropic less isotropic TV, which keeps more contrast.
 name: aitv
 class: AITV
 alpha: 0.75      # 0 is anisotropic TV

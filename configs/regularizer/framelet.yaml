@@ -1,3 +1,4 @@
+# B-spline framelets.
 name: framelet
 class: Framelet
 weight: null     # λ; by default it follows the noise in the data

@@ -1,3 +1,4 @@
+# Low-rank patches across energy bins, for sqs.
 name: low_rank
 class: LowRank
 weight: null      # β; by default it follows the noise in the data

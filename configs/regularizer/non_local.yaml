@@ -1,3 +1,4 @@
+# Non-local means, for sqs.
 name: non_local
 class: NonLocal
 weight: null      # β; by default it follows the noise in each energy bin

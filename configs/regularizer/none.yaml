@@ -1,2 +1,3 @@
+# For a method that takes none.
 name: none
 class: null

@@ -1,3 +1,4 @@
+# Smoothed total variation, for sqs.
 name: smooth_tv
 class: SmoothTV
 weight: null      # λ; by default it follows the noise in each energy bin

@@ -1,3 +1,4 @@
+# Total fractional-order variation, for texture.
 name: tfv
 class: TFV
 order: 1.2        # α, up to 2; 1 is TV

@@ -1,3 +1,4 @@
+# Total generalised variation, for ramps and shading.
 name: tgv
 class: TGV
 weight: null      # λ; by default it follows the noise in the data

@@ -1,3 +1,4 @@
+# Total variation.
 name: tv
 class: TV
 weight: null     # λ; by default it follows the noise in the data

@@ -1,3 +1,4 @@
+# TV and low rank, for sqs.
 defaults:
   - smooth_tv@tv
   - low_rank@low_rank

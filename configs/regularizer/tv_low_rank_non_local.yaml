@@ -1,3 +1,4 @@
+# TV, low rank and non-local means, for sqs.
 defaults:
   - smooth_tv@tv
   - low_rank@low_rank

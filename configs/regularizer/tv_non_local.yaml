@@ -1,3 +1,4 @@
+# TV and non-local means, for sqs.
 defaults:
   - smooth_tv@tv
   - non_local@non_local

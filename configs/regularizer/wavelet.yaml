@@ -1,3 +1,4 @@
+# Sparse wavelet coefficients.
 name: wavelet
 class: Wavelet
 wavelet: haar     # or another orthogonal one, such as db2 or sym4

@@ -12,7 +12,7 @@ from ctgrad.choice import automatic
 from ctgrad.choice.cross_validation import FOLDS, prediction_error, split_views
 from ctgrad.choice.sample import middle_slab
 from ctgrad.errors import InputError
-from ctgrad.operators.forward_model import fitted
+from ctgrad.operators.fitted import fitted
 from ctgrad.operators.projector import Projector
 from ctgrad.solvers.engine.base import Solver
 

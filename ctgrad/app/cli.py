@@ -1,22 +1,19 @@
-"""The entry point: `ctgrad …`, or `python run.py …` in a checkout."""
+"""The command line as a Hydra app, and what it says of a user's mistakes."""
 
 import argparse
 import contextlib
 import difflib
-import gc
-import math
+import importlib
+import logging
 import os
 import re
 import sys
-import textwrap
 import threading
-import traceback
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import hydra
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException
 from hydra.experimental.callback import Callback
@@ -24,35 +21,48 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from ctgrad.app import arguments, settings
-from ctgrad.app.devices import RANK, RANKS, free_gpu
-from ctgrad.app.runs import single, summary
-from ctgrad.app.runs.folder import RunFolder, locked, write_json
-from ctgrad.app.runs.metrics import sign
-from ctgrad.app.settings import Config
-from ctgrad.app.sweeps import experiment, report, sweep
-from ctgrad.app.sweeps.points import FAILURES, axes
-from ctgrad.errors import InputError
+from ctgrad.app import arguments, manual, settings
+from ctgrad.errors import FAILURES, InputError
+
+
+def _late(module: str) -> Any:
+    """A module that imports torch. A typing mistake is reported before any of them is needed."""
+    return importlib.import_module(module)
+
 
 _RESOLVERS: dict[str, Any] = {
-    "ctgrad_workers": lambda: torch.cuda.device_count() or min(4, os.cpu_count() or 1),
-    "ctgrad_choices": lambda group: "\n  ".join(
-        textwrap.wrap(" ".join(settings.choices(group)), 96)
+    "ctgrad_workers": lambda: _late("torch").cuda.device_count() or min(4, os.cpu_count() or 1),
+    "ctgrad_help": manual.text,
+    "ctgrad_choices": manual.listed,
+    "ctgrad_direction": lambda metric: (
+        "minimize" if _late("ctgrad.app.runs.metrics").sign(metric) > 0 else "maximize"
     ),
-    "ctgrad_direction": lambda metric: "minimize" if sign(metric) > 0 else "maximize",
 }
-_MARK = ".started"  # tells a multirun's own jobs from those of an earlier one in its folder
 _ELSEWHERE = {
     "data.path": "to add data=file for a scan, or data=image for an image",
     "iterations": "algo.iterations",
+    "algo.strength": "regularizer.strength",
+    "regularizer.strength": "algo.strength",
+    "strength": "regularizer.strength",
     **dict.fromkeys(("output.dir", "output.path", "output.folder"), "hydra.run.dir"),
 }
+# What other libraries call our methods:
+_KNOWN_AS = {
+    "sirt": "sart",
+    "art": "sart",
+    "fdk": "fbp",
+    "tv": "pdhg",
+    "admm": "tv_adm",
+    "mar": "poly_mar",
+}
+_NOISY = ("hydra", "hydra_plugins", "matplotlib")  # whose logs are not about the user's run
 
 
 def main() -> None:
     """Run the command line. A user's mistake ends in a few lines, and no traceback."""
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then hands its errors on
-    gc.freeze()  # torch's objects stay, so neither later imports nor the exit need to visit them
+    for name in _NOISY:
+        logging.getLogger(name).setLevel(logging.ERROR)
     for name, resolver in _RESOLVERS.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
     with _brief_errors(), _quiet_threads(), _lazy_help():
@@ -105,56 +115,33 @@ def task(composed: DictConfig) -> float | None:
     """One job. It returns its metric, which is what a search optimises."""
     context = HydraConfig.get()
     path, overrides = Path(context.runtime.output_dir), list(context.overrides.task)
-    if context.mode != RunMode.MULTIRUN:
-        with _brief_errors():
-            _dispatch(settings.plain(composed), path, overrides, {})
-        return None
-    labels = {"overrides": arguments.values_of(overrides)}
-    try:
-        (path / _MARK).touch()
+    if context.mode == RunMode.MULTIRUN:
+        from ctgrad.app import jobs
+
+        return jobs.of_sweep(lambda: settings.plain(composed), path, overrides, explain)
+    with _brief_errors():
         config = settings.plain(composed)
-        metrics = None if config["output"]["overwrite"] else RunFolder(path, config).finished()
-        if metrics is not None:
-            (path / "error.json").unlink(missing_ok=True)  # of another request, refused here
-            summary.say([f"{path} is finished already"])
-        else:
-            with free_gpu(config["device"], Path(context.sweep.dir)) as device:
-                metrics = _dispatch(config | {"device": device}, path, overrides, labels)
-        return metrics[report.ranking_metric(config["metric"], metrics)] if metrics else math.nan
-    except KeyboardInterrupt as stop:
-        stop.args = ("finished work is kept. To go on, run the same command again.",)
-        raise
-    except Exception as error:  # it is listed in the report, and the other jobs go on
-        message = explain(error) or "".join(traceback.format_exception(error, limit=-1))
-        write_json(path / "error.json", labels | {"error": message})
-        print(f"job {path.name} failed: {message}", file=sys.stderr)
-        return math.nan
+        from ctgrad.app import jobs
+
+        jobs.run(config, path, overrides, {})
+    return None
 
 
 class SweepReport(Callback):
     """Writes the report once all jobs of a multirun have ended."""
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        _marked(Path(config.hydra.sweep.dir))
+        from ctgrad.app import jobs
+
+        jobs.started(Path(config.hydra.sweep.dir))
 
     def on_multirun_end(self, config: DictConfig, **kwargs: Any) -> None:
-        path = Path(config.hydra.sweep.dir)
-        jobs = _marked(path)
-        ours = [each for job in jobs for each in report.folders_under(job)]
-        failed = any((job / "error.json").exists() for job in jobs)
+        from ctgrad.app import jobs
+
         try:
-            if not report.write(path, config.metric, ours) and failed:
-                sys.exit("error: every job of the sweep failed")
+            jobs.write_report(Path(config.hydra.sweep.dir), config.metric)
         except InputError as error:
             sys.exit(f"error: {error}")  # Hydra would turn any other exception into a warning
-
-
-def _marked(path: Path) -> list[Path]:
-    """The folders of the jobs that have started since this was last called."""
-    marks = list(path.rglob(_MARK))
-    for mark in marks:
-        mark.unlink(missing_ok=True)
-    return [mark.parent for mark in marks]
 
 
 def explain(error: Exception) -> str | None:
@@ -162,7 +149,7 @@ def explain(error: Exception) -> str | None:
     text = str(error).strip()
     if isinstance(error, FAILURES):
         return text
-    if isinstance(error, MemoryError | torch.OutOfMemoryError) or "can't allocate memory" in text:
+    if type(error).__name__.endswith("MemoryError") or "can't allocate memory" in text:
         return "out of memory. Lower memory_gb or grid.size, or use data.binning or data.rows."
     if isinstance(error, MissingMandatoryValue):
         return f"{error.full_key} is needed: add {error.full_key}=…"
@@ -177,7 +164,10 @@ def explain(error: Exception) -> str | None:
         return "an interval needs a search: add hydra/sweeper=search"
     if missing := re.search(r"Could not find '(\w+)/([^']*)'", text):
         group, name = missing.groups()
-        return f"there is no {group}={name}. Choose from: {', '.join(settings.choices(group))}"
+        known = manual.choices(group)
+        close = difflib.get_close_matches(_KNOWN_AS.get(name.lower(), name.lower()), known, 1)
+        hint = f" Did you mean {group}={close[0]}?" if close else ""
+        return f"there is no {group}={name}.{hint} Choose from: {', '.join(known)}"
     return "\n".join(text.split("Config search path")[0].strip().splitlines()[:8])
 
 
@@ -187,26 +177,9 @@ def _unknown_key(key: str, cause: BaseException | None) -> str:
     missing = str(getattr(cause, "key", key))
     close = difflib.get_close_matches(missing, known, 1)
     hint = f" Did you mean {key.replace(missing, close[0])}?" if close else ""
+    if key.startswith("train.") and known == ["name"]:
+        return f"unknown key {key}. Did you mean to add train=supervised or train=self_supervised?"
     if key in _ELSEWHERE:
         return f"unknown key {key}. Did you mean {_ELSEWHERE[key]}?"
     beside = f" The keys there are: {', '.join(known)}." if known else ""
     return f"unknown key {key}.{hint}{beside}"
-
-
-def _dispatch(config: Config, path: Path, overrides: list[str], labels: Config) -> dict[str, Any]:
-    compares, trains = config["experiment"].get("methods"), config["train"]["name"] != "none"
-    if trains and (compares or config["sweep"]):
-        raise InputError("a training is no part of an experiment or a batch. Use --multirun.")
-    if RANKS > 1 and not trains and (compares or axes(config)):
-        raise InputError("torchrun shares out one run. For a sweep, use --multirun.")
-    report.check_metric(config)
-    with locked(path) if RANK == 0 else contextlib.nullcontext():
-        if trains:
-            from ctgrad.app.training import run as training
-
-            return training.run(config, path, labels)
-        if compares:
-            stored = "experiment" not in HydraConfig.get().runtime.choices
-            experiment.run(config, path, overrides, stored)
-            return {}
-        return (sweep if axes(config) else single).run(config, path, labels)

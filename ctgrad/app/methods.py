@@ -15,7 +15,7 @@ from ctgrad.app.targets import arguments_of, build, located, names_one
 from ctgrad.app.trained import Network, load_weights
 from ctgrad.choice.automatic import solver_for
 from ctgrad.errors import InputError, check_choice
-from ctgrad.operators.forward_model import Fitted
+from ctgrad.operators.fitted import Fitted
 from ctgrad.operators.linear import Product
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Tunable

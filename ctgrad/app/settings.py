@@ -11,8 +11,10 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from ctgrad.app.manual import CONFIGS as CONFIGS
+from ctgrad.app.manual import choices as choices
 from ctgrad.errors import InputError
-from ctgrad.scans import atomic
+from ctgrad.migrations import ADDED_CORRECTIONS, ADDED_KEYS, NEUTRAL_KEYS, upgraded_config
 
 Config = dict[str, Any]
 
@@ -22,8 +24,6 @@ GROUPS = (
     *("data", "geometry", "noise", "operator", "data_term", "regularizer", "algo"),
     *("train", "experiment"),
 )
-_PACKAGE = Path(__file__).parents[1]
-CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _PATHS = (
     "data.path",
     "data.reference",
@@ -32,29 +32,6 @@ _PATHS = (
     "algo.metal.outline",
     "state_dict",
     "model",
-)
-# Keys that an earlier release's configs lack, at the values that change nothing:
-_ADDED: Config = {
-    "operator": {"_target_": None},
-    "data_term": {"name": "least_squares", "class": "LeastSquares"},
-    "state_dict": None,
-    "compile": False,
-    "weights": None,
-    "model": None,
-    "train": {"name": "none"},
-    "grid.center": None,
-}
-# Likewise, of groups that only some choices have:
-_NEUTRAL: Config = {
-    **dict.fromkeys(("data.scatter", "data.bowtie", "data.focal_spot", "data.detector_blur"), 0.0),
-    "data.slice": None,
-    "algo.data_weight": None,
-    "algo.method": "auto",
-}
-# Corrections of a measured scan. An earlier release's configs get null, which turns them off.
-_CORRECTIONS = (
-    *("skip_views", "exposure", "zingers", "drift", "hardening"),
-    *("fix_layout", "fix_angles", "align", "lean_deg", "truncated"),
 )
 _NOT_THE_RESULT = ("output", "resume", "dry_run", "device", "memory_gb", "metric", "compile")
 _NEEDED = (
@@ -73,7 +50,7 @@ def plain(composed: DictConfig) -> Config:
             f"this ctgrad reads configs of format {FORMAT}, not {config.get('format')}. If a later "
             "version wrote this one, upgrade ctgrad."
         )
-    config = migrated(config)
+    config = upgraded_config(config)
     _check_structure(config)
     for group in ("data", "data_term", "regularizer", "algo"):  # a user's own may have no name
         own = str(config[group].get("_target_")).rpartition(".")[2]
@@ -87,21 +64,6 @@ def plain(composed: DictConfig) -> Config:
         if value is not None and (key in _PATHS or Path(str(value)).expanduser().exists()):
             config = changed(config, {key: str(Path(str(value)).expanduser().absolute())})
     return config
-
-
-def migrated(config: Config) -> Config:
-    """With the keys that have been added since it was stored."""
-    config = copy.deepcopy(config)
-    for key, value in _ADDED.items():
-        parent, name = _place(config, key)
-        parent.setdefault(name, copy.deepcopy(value))
-    if get(config, "data.source") == "file":
-        config["data"] |= {name: None for name in _CORRECTIONS if name not in config["data"]}
-    return config
-
-
-def choices(group: str) -> list[str]:
-    return sorted(path.stem for path in (CONFIGS / group).glob("*.yaml"))
 
 
 def get(config: Config, key: str, default: Any = None) -> Any:
@@ -144,11 +106,11 @@ def flat(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 def fingerprint(config: Config) -> str:
     """The same for two configs that ask for the same result from the same files."""
     asked = copy.deepcopy({k: v for k, v in config.items() if k not in _NOT_THE_RESULT})
-    for key, value in (_ADDED | _NEUTRAL).items():
+    for key, value in (ADDED_KEYS | NEUTRAL_KEYS).items():
         if get(asked, key, ...) == value:
             parent, name = _place(asked, key)
             del parent[name]
-    for name in _CORRECTIONS:  # the same command is the same request
+    for name in ADDED_CORRECTIONS:  # the same command is the same request
         if asked["data"].get(name, ...) in (None, "auto"):
             del asked["data"][name]
     for key in _PATHS:
@@ -167,6 +129,8 @@ def save(config: Config, path: Path) -> None:
 
 
 def write_text(path: Path, text: str) -> None:
+    from ctgrad.scans import atomic  # it brings torch, which a typing mistake should not wait for
+
     with atomic(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 

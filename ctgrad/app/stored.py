@@ -15,9 +15,10 @@ from hydra.core.config_store import ConfigStore
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from ctgrad.app.settings import CONFIGS, Config, migrated
+from ctgrad.app.settings import CONFIGS, Config
 from ctgrad.app.targets import is_ours
 from ctgrad.errors import InputError
+from ctgrad.migrations import upgraded_config
 
 MODEL_FORMAT = 1
 OF_A_METHOD = ("algo", "regularizer", "data_term", "weights")
@@ -37,15 +38,13 @@ def opened(folder: Path, name: str, trusted: bool) -> list[str]:
         if not trusted:
             _check_tree(folder)
         return ["--config-path", str(folder), "--config-name", name]
-    own, grid = config.pop("hydra", {}), config.get("grid")
-    if isinstance(grid, dict) and isinstance(grid.get("size"), list):
-        grid.setdefault("center", [0.0] * len(grid["size"]))  # format 1 had no other
+    own = config.pop("hydra", {})
     if not trusted:
         config, own = _untrusted(config, path), {}
     settings = _load(CONFIGS / "config.yaml")["hydra"]
     defaults = ["_self_", {"override hydra/job_logging": "none"}]
     node = OmegaConf.merge(
-        {"defaults": defaults, "hydra": settings}, migrated(config), {"hydra": own}
+        {"defaults": defaults, "hydra": settings}, upgraded_config(config), {"hydra": own}
     )
     ConfigStore.instance().store(_NAME, node)
     return ["--config-name", _NAME]
@@ -76,7 +75,7 @@ def read_model(folder: Path) -> Config:
 
 
 def of_model(folder: Path, named: Collection[str], trusted: bool) -> list[str]:
-    """The overrides that choose a model's method, but for the parts that the command has `named`."""
+    """The overrides that choose a model's method, less the parts that the command has `named`."""
     method = {k: v for k, v in read_model(folder)["method"].items() if k not in named}
     method = method if trusted else _untrusted(method, folder / "model.json")
     overrides = ["weights=photons"] * (method.pop("weights", None) == "photons")

@@ -9,14 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-import torch
 from hydra.core.hydra_config import HydraConfig
 from hydra.utils import get_object
 
 import ctgrad
 from ctgrad.errors import InputError
-from ctgrad.parameters import Value
-from ctgrad.scans import read_image
 
 _HOMES = ("ctgrad", *(f"ctgrad.{n}" for n in ("learning", "operators", "phantoms", "published")))
 _IMAGES = (".guide", ".support", ".outline")  # keys whose text is the path of an image
@@ -31,7 +28,7 @@ def is_ours(target: object) -> bool:
         return False
     found = getattr(home, name)
     return package == "ctgrad.phantoms" or (
-        isinstance(found, type) and issubclass(found, torch.nn.Module)
+        isinstance(found, type) and hasattr(found, "state_dict")
     )
 
 
@@ -56,10 +53,14 @@ def build(node: Any, key: str, made: Any = None, **offered: Any) -> Any:
 
     Those of `offered` that it has an argument for are passed as well.
     """
+    import torch  # only now, so that reading the command line does not wait for it
+
+    from ctgrad.parameters import Value
+
     if isinstance(node, list):
         return [build(each, f"{key}.{n}") for n, each in enumerate(node)]
     if isinstance(node, str) and key.endswith(_IMAGES):
-        image = torch.from_numpy(read_image(node).values)
+        image = torch.from_numpy(ctgrad.scans.read_image(node).values)
         return image if key.endswith(".guide") else (image > 0).float()
     if not names_one(node):
         return node

@@ -14,9 +14,9 @@ from ctgrad.choice.sample import middle_slab, overview
 from ctgrad.errors import check_choice
 from ctgrad.metal.finding.trace import find_metal
 from ctgrad.metal.polychromatic.poly_mar import PolyMAR
-from ctgrad.operators.forward_model import ForwardModel, fitted
+from ctgrad.operators.fitted import fitted
 from ctgrad.operators.per_item import PerItem
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.regularizers.experts import FieldsOfExperts
 from ctgrad.regularizers.tv import TV
 from ctgrad.solvers.engine.base import Solver
@@ -43,9 +43,9 @@ class Choice(NamedTuple):
 def reconstruct(y: Tensor, A: nn.Module, *, verbose: bool = True) -> Tensor:
     """Reconstruct by a method and a strength that the scan itself chooses.
 
-    A scan with metal goes to `PolyMAR`. Any other gets `photon_weights`, and `LearnedPDHG` or `PDHG`
-    with TV at the strength that best predicts views which were left out. Each item of a batch has
-    its own choice. The image is differentiable in `y`, and the choice is not.
+    A scan with metal goes to `PolyMAR`. Any other gets `photon_weights`, and `LearnedPDHG` or TV at
+    the strength that best predicts views which were left out. Each item of a batch has its own
+    choice. The image is differentiable in `y`, and the choice is not.
 
     Args:
         y: line integrals, `(..., views, bins)` or `(..., views, rows, bins)`.

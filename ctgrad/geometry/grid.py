@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count, number
+from ctgrad.migrations import upgrade
 
 MAX_SIDE = 32768
 
@@ -60,7 +61,8 @@ class Grid:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"center": (0.0,) * len(state["shape"])} | state)  # format 1 has none
+        vars(self).update(state)
+        upgrade(self)
 
     def __repr__(self) -> str:
         center = f", center={self.center}" if any(self.center) else ""

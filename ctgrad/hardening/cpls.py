@@ -11,15 +11,14 @@ from ctgrad.hardening.active_set import active_set_step
 from ctgrad.hardening.curve import backtrack, half_square
 from ctgrad.hardening.start import StartValues, begin
 from ctgrad.hardware import precise, widest
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.mass_attenuation import geometric_table
-from ctgrad.operators.projector import need_projector
+from ctgrad.operators.projector import ForwardModel, need_projector
 from ctgrad.operators.wavelet import WaveletTransform
 from ctgrad.parameters import Schedule, Value, total
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.tuning import statistics
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 
 _SMOOTHING = 0.3  # √ξ, as a part of the noise in a pixel
 _NONNEGATIVITY = 4.0  # ν, as a multiple of the data term's curvature
@@ -79,6 +78,7 @@ class CPLS(Solver[CPLSValues]):
         span: the last μⱼ over the first.
         wavelet: an orthogonal wavelet of PyWavelets, such as `"haar"` or `"db4"`.
         levels: how many times the smooth part is split.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -149,7 +149,7 @@ class CPLS(Solver[CPLSValues]):
             image, self.transforms[problem.grid.ndim](image), lengths, shares, problem
         )
         zero = torch.zeros_like(image)
-        return State(image, lengths, shares, zero, zero, over(zero, problem.A), cost)
+        return State(image, lengths, shares, zero, zero, item_sum(zero, problem.A), cost)
 
     def step(self, state: State, problem: Problem[CPLSValues]) -> State:
         A, v, wavelet = problem.A, problem.values, self.transforms[problem.grid.ndim]
@@ -166,10 +166,10 @@ class CPLS(Solver[CPLSValues]):
         diagonal = _SQUARED_DERIVATIVE * v.curvature * v.breadth + v.nonnegativity / 4 + stiffness
         descent = _masked(wavelet.T(wavelet(gradient) / -diagonal), problem)
         conjugacy = ratio(
-            over((state.gradient - gradient) * descent, A), state.squared_gradient
+            item_sum((state.gradient - gradient) * descent, A), state.squared_gradient
         ).clamp_min(0)
         direction = descent + conjugacy * state.direction
-        direction = torch.where(over(gradient * direction, A) < 0, direction, descent)
+        direction = torch.where(item_sum(gradient * direction, A) < 0, direction, descent)
         seen = torch.cat([A(direction).flatten(1), torch.zeros_like(v.known)], 1)
         turned = wavelet(direction)
 
@@ -196,7 +196,7 @@ class CPLS(Solver[CPLSValues]):
         fraction, cost = backtrack(lambda each: self._cost(*moved(each), problem), start)
         image, _, lengths, shares = moved(fraction[:, None])
         moving = (fraction > 0).view_as(state.squared_gradient)  # else the directions restart
-        squared_gradient = -over(gradient * descent, A) * moving
+        squared_gradient = -item_sum(gradient * descent, A) * moving
         return State(image, lengths, shares, direction, gradient, squared_gradient, cost)
 
     def objective(self, state: State, problem: Problem[CPLSValues]) -> Tensor:

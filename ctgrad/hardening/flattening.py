@@ -12,10 +12,10 @@ from torch.nn.functional import interpolate
 
 from ctgrad.hardware import precise
 from ctgrad.operators.differences import Gradient
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.parameters import total
 from ctgrad.solvers.tuning.start import rough_image
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 
 _DEGREE, _BLURS, _CELLS = 4, 3, 24
 _SIDES = {2: 256, 3: 96}  # of the coarse grid
@@ -48,7 +48,7 @@ def flattening(z: Tensor, A: ForwardModel) -> Flattening:
     mix = torch.eye(_DEGREE, dtype=basis.dtype, device=basis.device)[:1]
     for edge in _EDGES:
         image = (mix @ basis.flatten(2)).view_as(plain).clamp_min(0)
-        typical = ratio(over(image.square(), A), over(image, A))
+        typical = ratio(item_sum(image.square(), A), item_sum(image, A))
         solid = (4 * ratio(image, typical) - 1).clamp(0, 1)
         steepness = (mix @ gradients.flatten(2)).view_as(gradients[:, :1]).square().sum(2)
         flat = (1 + ratio(_blurred(steepness, A), (edge * typical).square())) ** -2
@@ -61,7 +61,7 @@ def flattening(z: Tensor, A: ForwardModel) -> Flattening:
         mix = torch.linalg.solve_ex(gram, means).result.mT
         mix = ratio(mix, mix.sum(2, keepdim=True))
     # The RMS gradient between edges, as the relative change that it would make across the object.
-    counted, width = flat * solid, over(solid, A).flatten() ** (1 / A.grid.ndim)
+    counted, width = flat * solid, item_sum(solid, A).flatten() ** (1 / A.grid.ndim)
     scale = ratio(width * total(counted), total(_shrunk(counted, _CELLS).square()).sqrt())
     before = scale * ratio(gram[:, 0, 0].sqrt(), means[:, 0, 0])
     after = scale * ratio(total(mix @ gram @ mix.mT).sqrt(), total(mix @ means))

@@ -43,7 +43,7 @@ V = TypeVar("V", bound=StartValues)
 def begin(problem: Problem[V], table: Tensor) -> Problem[V]:
     """Fill in the weights, the start and the first model."""
     A, y, weights, x0, values = problem
-    edges = torch.minimum(statistics.over(y[..., :1], A), statistics.over(y[..., -1:], A))
+    edges = torch.minimum(statistics.item_sum(y[..., :1], A), statistics.item_sum(y[..., -1:], A))
     air = (edges / y[0, ..., 0].numel()).clamp_min(0)
     level = statistics.level(y - air, A)
     weights = noise_weights(y - air, A) if weights is None else weights

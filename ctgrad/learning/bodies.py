@@ -93,7 +93,7 @@ def _within(
 ) -> np.ndarray:  # fmt: skip
     """Small shapes in an organ, whose `level` may depend on their radii.
 
-    The share `thin` are vessels or sheets seen lengthwise, turned from the organ by up to `scatter`.
+    The share `thin` are vessels or sheets seen lengthwise, turned by up to `scatter`.
     """
     n = random.poisson(per_cm2 * random.lognormal(0, 0.5) * organ.long**2 / 25)
     short = radii[0] * (radii[1] / radii[0]) ** (random.random(n) ** 2)

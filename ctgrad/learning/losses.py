@@ -29,7 +29,8 @@ def supervised_loss(
         ndim: 3 for volumes `(..., D, H, W)`.
 
     Example:
-        >>> ctgrad.learning.supervised_loss(torch.full((8, 8), 0.03), torch.full((8, 8), 0.02), "l1")
+        >>> reference = torch.full((8, 8), 0.02)
+        >>> ctgrad.learning.supervised_loss(reference + 0.01, reference, "l1")
         tensor(0.5000)
     """
     check_choice("the loss", kind, SUPERVISED)

@@ -4,7 +4,13 @@ import torch
 from torch import Tensor, nn
 
 from ctgrad.metal import conditions
-from ctgrad.metal.weighted import MetalMasks, MetalWeighted, WeightedValues
+from ctgrad.metal.weighted import (
+    MetalMasks,
+    MetalSolver,
+    WeightedValues,
+    by_metal,
+    weighted_by_metal,
+)
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import Value
 from ctgrad.regularizers.tv import AITV
@@ -22,7 +28,7 @@ class PreValues(WeightedValues):
     lipschitz: Tensor  # L, from `prepare`
 
 
-class PrePDHG(MetalWeighted[PreValues], ForwardBackward[PreValues]):
+class PrePDHG(MetalSolver[PreValues], ForwardBackward[PreValues]):
     """Algorithm 1 of Wang et al., for the model of `FSPDHG`.
 
     Args:
@@ -32,6 +38,7 @@ class PrePDHG(MetalWeighted[PreValues], ForwardBackward[PreValues]):
         upper: the greatest attenuation in 1/mm, or None for no bound.
         gamma: λ γ, the inverse of the image's step. By default just above L = ‖Aᵀ W² A‖.
         dual_step: λ β.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -39,6 +46,9 @@ class PrePDHG(MetalWeighted[PreValues], ForwardBackward[PreValues]):
         >>> ctgrad.PrePDHG(iterations=5)(y, A).shape
         torch.Size([32, 32])
     """
+
+    weighs_by_metal = True
+    weigh = staticmethod(by_metal)
 
     def __init__(
         self,
@@ -61,7 +71,9 @@ class PrePDHG(MetalWeighted[PreValues], ForwardBackward[PreValues]):
 
     def prepare(self, problem: Problem[PreValues]) -> Problem[PreValues]:
         """If Aᵀ W² A has no negative entry, the largest ratio (Aᵀ W² A x) / x bounds L."""
-        A, _, weights, x0, _ = problem = super().prepare(problem)
+        A, _, weights, x0, _ = problem = weighted_by_metal(
+            self, problem, super().prepare, self.weigh
+        )
         image, axes = torch.ones_like(x0), tuple(range(1, x0.ndim))
         if has_negative_entries(A, x0):
             return problem.having(lipschitz=(A.norm(x0) * weights.abs().amax(axes, True)).square())

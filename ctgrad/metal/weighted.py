@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
@@ -21,13 +22,13 @@ from ctgrad.metal.finding.trace import (
     unexplained,
 )
 from ctgrad.operators.filters import box_blur
-from ctgrad.operators.forward_model import ForwardModel
-from ctgrad.operators.projector import Projector, need_projector
+from ctgrad.operators.projector import ForwardModel, Projector, need_projector
 from ctgrad.parameters import Tunable, Values
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.engine.regularized import RegularizedValues
 from ctgrad.solvers.tuning import statistics
+from ctgrad.solvers.tuning.noise_model import ray_variance
 from ctgrad.solvers.tuning.start import rough_image
 
 _BLUR = 2  # pixels on each side: a finer misfit tells of the grid, and not of hardening
@@ -41,7 +42,7 @@ class MetalMasks(Tunable):
     Args:
         mask: `"full"` discards the rays through two pieces (O_m) and the starved ones (O_t),
             `"overlap"` only the first, `"none"` neither, and `"trace"` all rays through metal.
-        threshold: in 1/mm: what rises above it is metal. By default 4.5 times the object's bulk.
+        threshold: in 1/mm: what rises above it is metal. By default 4.5 times the background.
         starved: t. A ray through metal is starved at this part of the sinogram's largest value.
         method: `"sinogram"` fits the metal's density to the sinogram, and `"threshold"` segments
             FBP, as the paper does. `"auto"` is the first unless a `threshold` is given.
@@ -84,11 +85,6 @@ class MetalMasks(Tunable):
     def by_threshold(self) -> bool:
         return self.outline is None and chosen(self.method, self.threshold) == "threshold"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"method": "auto"} | state)
-        if "margin" not in self._ranges:  # format 1
-            self.declare("at least 0", outline=None, margin=0.0)
-
 
 class MaskValues(Values):
     threshold: Tensor | None
@@ -118,16 +114,21 @@ class MetalSolver(Solver[V]):
     """Mixed in before a solver that looks for metal, and reports what it found."""
 
     metal: MetalMasks
-    without_projector = ""  # what to do about another operator, if there is a way
+    weighs_by_metal = False  # if so, photon weights wait until the metal is found
 
     def check(self, A: ForwardModel) -> None:
         check_outline(self.metal.outline, A.grid)
 
-    def find(self, problem: Problem[V]) -> Problem[V]:
-        """The problem of the grid alone, with what was found in it."""
-        A = need_projector(
-            problem.A, f"To find metal, {type(self).__name__}", mend=self.without_projector
-        )
+    def weighted(self, problem: Problem[V]) -> Problem[V]:
+        return problem if self.weighs_by_metal else super().weighted(problem)
+
+    def find(self, problem: Problem[V], mend: str = "") -> Problem[V]:
+        """The problem of the grid alone, with what was found in it.
+
+        Args:
+            mend: what to do about another operator than a projector, if there is a way.
+        """
+        A = need_projector(problem.A, f"To find metal, {type(self).__name__}", mend=mend)
         masks = problem.values.metal
         scan = crop_to_grid(problem.y, rough_image(problem.y, A), A, masks.threshold)
         settings = masks.threshold, masks.starved, self.metal.method, masks.outline, masks.margin
@@ -145,36 +146,35 @@ class MetalSolver(Solver[V]):
         return {"metal": found.labels, "weights": problem.weights} | masks
 
 
-class MetalWeighted(MetalSolver[W]):
-    """Unless the caller gives weights, they come from the metal, and the automatic λ follows the
-    misfit of the hardened rays that are kept as well as the noise."""
+def by_metal(problem: Problem[Any], mask: str) -> Tensor:
+    """W, once the metal is found."""
+    return metal_weights(problem.y, problem.values.projector, problem.values.found, mask)
 
-    without_projector = "Give it weights, and it takes any operator."
 
-    def weigh(self, problem: Problem[W]) -> Tensor:
-        """W, once the metal is found."""
-        values = problem.values
-        return metal_weights(problem.y, values.projector, values.found, self.metal.mask)
+def weighted_by_metal(
+    solver: MetalSolver[Any], problem: Problem[W], prepare: Callable[[Problem[W]], Problem[W]],
+    weigh: Callable[[Problem[Any], str], Tensor],
+) -> Problem[W]:  # fmt: skip
+    """`prepare`, with weights from the metal unless the caller gave some.
 
-    def weighted(self, problem: Problem[W]) -> Problem[W]:
-        """Photon weights wait for the metal, whose discarded rays stay discarded."""
-        return problem
-
-    def prepare(self, problem: Problem[W]) -> Problem[W]:
-        if problem.weights is not None:
-            return super().prepare(problem)
-        _, y, _, x0, values = problem = self.find(problem)
-        A = values.projector
-        weights = self.weigh(problem)
-        if self.weighs_photons:
-            weights = super().weighted(problem).weights * (weights != 0)
-        problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
-        values = (problem := super().prepare(problem)).values
-        misfit = _hardening_misfit(y, weights, values.rough, values.found.trace, A)
-        noise = values.statistics.gradient_noise.square()
-        excess = misfit * values.typical_weight * statistics.curvature(A, y) - _USUAL**2 * noise
-        widened = (noise + _COHERENCE**2 * excess.clamp_min(0)).sqrt()
-        return problem.having(statistics=values.statistics._replace(gradient_noise=widened))
+    The automatic λ then follows the misfit of the hardened rays that are kept as well as the noise.
+    """
+    if problem.weights is not None:
+        return prepare(problem)
+    _, y, _, x0, values = problem = solver.find(
+        problem, "Give it weights, and it takes any operator."
+    )
+    A = values.projector
+    weights = weigh(problem, solver.metal.mask)
+    if solver.weighs_photons:
+        weights = ray_variance(y, A).rsqrt() * (weights != 0)
+    problem = problem._replace(weights=weights, x0=values.rough if x0 is None else x0)
+    values = (problem := prepare(problem)).values
+    misfit = _hardening_misfit(y, weights, values.rough, values.found.trace, A)
+    noise = values.statistics.gradient_noise.square()
+    excess = misfit * values.typical_weight * statistics.curvature(A, y) - _USUAL**2 * noise
+    widened = (noise + _COHERENCE**2 * excess.clamp_min(0)).sqrt()
+    return problem.having(statistics=values.statistics._replace(gradient_noise=widened))
 
 
 def _hardening_misfit(
@@ -183,7 +183,7 @@ def _hardening_misfit(
     """The mean square of what the reprojected FBP `image` misses in the weighted trace."""
     reach = max(1, round(_BLUR * min(A.grid.spacing) / A.sampling.bin_size))
     residual = box_blur(box_blur(y - A(image), reach), reach) * weights * trace
-    return statistics.over(residual.square(), A) / math.prod(A.sinogram_shape)
+    return statistics.item_sum(residual.square(), A) / math.prod(A.sinogram_shape)
 
 
 def for_slices(solver: Solver, slices: range, count: int, grid: Grid) -> Solver:

@@ -1,6 +1,5 @@
 """Linear maps with exact transposes: modules that are called as `K(x)` and `K.T(y)`."""
 
-from ctgrad.docstrings import complete
 from ctgrad.operators.detector import Binning, DetectorBlur
 from ctgrad.operators.differences import Gradient, SymmetrisedGradient
 from ctgrad.operators.fractional import FractionalGradient
@@ -24,4 +23,3 @@ __all__ = [
     "Views",
     "WaveletTransform",
 ]
-complete(__name__)

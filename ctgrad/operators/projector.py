@@ -13,12 +13,33 @@ from ctgrad.geometry.checks import is_learnable
 from ctgrad.kernels import backends
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.migrations import upgrade
 from ctgrad.operators.lanczos import scrambled
 from ctgrad.operators.linear import LinearOperator, adjoint_by_autograd, check_tensor, example
 from ctgrad.operators.per_item import PerItem
 from ctgrad.operators.sampling import measure
 from ctgrad.parameters import readable
+
+
+class ForwardModel(LinearOperator):
+    """An operator from images to sinograms that have as many axes. This is the whole protocol:
+
+    `A(x)`, `A.T(y)`, `A.norm(like)`, `A[views]`, `A.grid`, `A.sinogram_shape` and
+    `A.as_projector()`. `fitted` gives all of it to any linear module.
+    """
+
+    grid: Grid
+    sinogram_shape: tuple[int, ...]
+
+    def as_projector(self, like: Tensor | None = None) -> "Projector | None":
+        """The plain projector that this operator equals, if there is one.
+
+        With one, automatic values follow from its geometry. Without one, they are measured.
+        """
+        return None
+
+    def _output_like(self, like: Tensor) -> Tensor:
+        return like.new_zeros(()).expand(*like.shape[: -self.grid.ndim], *self.sinogram_shape)
 
 
 class Projector(ForwardModel):
@@ -67,7 +88,7 @@ class Projector(ForwardModel):
         self._learnable = any(is_learnable(value) for value in vars(beam).values())
         with torch.inference_mode(False):  # it may be trained through later
             self._vectors = beam.to_vectors().detach()  # no buffer: `.half()` must not round it
-        self._lay_out()
+        self.lay_out()
         for name, value in vars(beam).items():
             if isinstance(value, nn.Parameter):
                 self.register_parameter(name, value)
@@ -87,8 +108,7 @@ class Projector(ForwardModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        if "sampling" not in state:  # format 1
-            self._lay_out()
+        upgrade(self)
 
     @property
     def beam(self) -> Beam:
@@ -156,7 +176,8 @@ class Projector(ForwardModel):
         kind = LinearOperator if self.altered else ForwardModel
         return kind._output_like(self, like)
 
-    def _lay_out(self) -> None:
+    def lay_out(self) -> None:
+        """Work out how the beam samples the grid."""
         layout = Layout(self._beam.kind, self._beam.shape, self.grid)
         self._layout = layout.encode()
         self.sampling = measure(self._vectors, layout, self._beam.resolution(), not self._learnable)

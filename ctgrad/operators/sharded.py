@@ -25,6 +25,7 @@ class ShardedProjector(Projector):
     Args:
         backend: what each rank projects its own views with.
         group: a process group; by default, all the ranks.
+        beam, grid: as for `Projector`.
 
     Example:
         >>> import torch.distributed as dist

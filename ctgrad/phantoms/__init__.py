@@ -1,6 +1,5 @@
 """Shapes with exact line integrals, the phantoms made of them, and their simulated scans."""
 
-from ctgrad.docstrings import complete
 from ctgrad.phantoms.anatomy import head, skull, thorax, torso
 from ctgrad.phantoms.bins import simulate_bins
 from ctgrad.phantoms.casting import casting
@@ -34,4 +33,3 @@ __all__ = [
     "thorax",
     "torso",
 ]
-complete(__name__)

@@ -15,7 +15,7 @@ from ctgrad.phantoms.phantom import Maps, Phantom
 from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.noise import Noise
 from ctgrad.physics.spectrum import Spectrum
-from ctgrad.solvers.tuning.statistics import level, over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, level, ratio
 
 
 class Simulation(NamedTuple):
@@ -140,7 +140,7 @@ def scan(
 def matched(reference: Tensor, y: Tensor, A: Projector) -> Tensor:
     """The reference on the scale of `CPLS`, at which a typical ray keeps its line integral."""
     typical = (-((y / level(y, A) - 1) / 0.05).square()).exp()
-    return reference * ratio(over(typical * y, A), over(typical * A(reference), A), 1.0)
+    return reference * ratio(item_sum(typical * y, A), item_sum(typical * A(reference), A), 1.0)
 
 
 def _typical_water(sinogram: Tensor, spectrum: Spectrum) -> float:

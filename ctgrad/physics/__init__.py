@@ -1,6 +1,5 @@
 """Spectra, materials, the polychromatic model and noise."""
 
-from ctgrad.docstrings import complete
 from ctgrad.physics.decomposition import decompose, material_basis
 from ctgrad.physics.imperfections import Imperfections
 from ctgrad.physics.materials import attenuation
@@ -16,4 +15,3 @@ __all__ = [
     "decompose",
     "material_basis",
 ]
-complete(__name__)

@@ -13,7 +13,7 @@ from ctgrad.prox.shrinkage import p_shrink
 from ctgrad.published.units import peak
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
-from ctgrad.solvers.tuning.statistics import over
+from ctgrad.solvers.tuning.statistics import item_sum
 
 
 class State(NamedTuple):
@@ -59,6 +59,7 @@ class ADM(Solver[ADMValues]):
         tau: τ, the step of the linearised data term, up to 4/3.
         e: the bound on `‖A u − b‖`, with `‖A‖ = 1` and u in the `unit`.
         unit: the attenuation in 1/mm that u = 1 stands for. By default the peak of a smooth FBP.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -123,7 +124,7 @@ class ADM(Solver[ADMValues]):
         u = torch.fft.irfftn(spectrum, shape, axes)
         residual = _residual(u * v.unit, problem)
         sigma = residual - on_sigma / v.mu
-        sigma = sigma * (v.e / over(sigma.square(), A).clamp_min(1e-30).sqrt()).clamp(max=1)
+        sigma = sigma * (v.e / item_sum(sigma.square(), A).clamp_min(1e-30).sqrt()).clamp(max=1)
 
         if self.order == 2:
             target, threshold = _symmetrised(omega, problem) - on_s / second, v.alpha_1 / v.lambda_1

@@ -25,6 +25,7 @@ class FixedPointProximity(fixed_point.FixedPointProximity):
         regularizer: `TFV(border="zero")` by default. Order 1 is the paper's TV.
         mu: μ, for an image from 0 to 255 and lengths in pixels. The paper has 0.05 without noise.
         unit: the attenuation in 1/mm that 255 stands for. By default the peak of a smooth FBP.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

@@ -16,7 +16,7 @@ from ctgrad.published import spectrum
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.tuning.start import rough_image
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 
 WIDTH = 8.192  # of the image in the authors' unit of length: 1024 pixels of 0.008
 _DAMPING = {torch.float64: 1e-7, torch.float32: 1e-4}  # of the diagonal of the spectrum's Hessian
@@ -56,6 +56,7 @@ class CPLS(Solver[CPLSValues]):
         xi: ξ, which smooths the ℓ₁ norm.
         mass_bins: J, the number of mass attenuations.
         span: the last mass attenuation over the first.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -144,7 +145,8 @@ class CPLS(Solver[CPLSValues]):
             gradient + v.nu * alpha.clamp_max(0) + wavelet.T(v.u * coefficients / roots)
         )
         beta = ratio(
-            over(gradient * (gradient - state.gradient), A), over(state.gradient.square(), A)
+            item_sum(gradient * (gradient - state.gradient), A),
+            item_sum(state.gradient.square(), A),
         )
         direction = gradient + beta.clamp_min(0) * state.direction
         seen, turned = A(direction).flatten(1) / unit, wavelet(direction)
@@ -177,6 +179,7 @@ class MAC(CPLS):
         nu: ν, the weight of negative values.
         mass_bins: J, the number of mass attenuations.
         span: the last mass attenuation over the first.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

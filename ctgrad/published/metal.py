@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from ctgrad.errors import InputError
 from ctgrad.metal import fs_pdhg, pre_pdhg
-from ctgrad.metal.weighted import MetalMasks, MetalWeighted
+from ctgrad.metal.weighted import MetalMasks, by_metal
 from ctgrad.parameters import Value
+from ctgrad.regularizers.base import Regularizer
 from ctgrad.regularizers.tv import AITV
 from ctgrad.solvers.engine.problem import Problem
+from ctgrad.solvers.engine.regularized import Regularized
 
 SQUARED_NORM = 6e5  # ‖P‖² of 984 views of 888 bins on 256² pixels
 
@@ -32,43 +34,41 @@ class PrintedValues(fs_pdhg.FSPDHGValues, pre_pdhg.PreValues):
     unit: Tensor  # from `prepare`
 
 
-class _AsPrinted(MetalWeighted[Any]):
-    """What the two algorithms share: the model (3.5), and the steps of p and q."""
-
-    def configure(self, regularizer: nn.Module, **values: Value) -> None:
-        if not isinstance(regularizer, AITV):
-            raise InputError(f"the paper's regularizer is AITV; got {type(regularizer).__name__}")
-        self.declare("at least 0", eta=values.pop("eta"))
-        self.declare("above 0", **values)
-
-    def weigh(self, problem: Problem[PrintedValues]) -> Tensor:
-        found, y = problem.values.found, problem.y
-        if self.metal.mask == "trace":
-            return super().weigh(problem)
-        discarded = {"full": found.overlap | found.starved, "overlap": found.overlap}
-        weights = torch.maximum(y, problem.values.floor).rsqrt()
-        return weights if self.metal.mask == "none" else weights * ~discarded[self.metal.mask]
-
-    def prepare(self, problem: Problem[Any]) -> Problem[Any]:
-        start, problem = problem.x0, super().prepare(problem)
-        unit = SQUARED_NORM**0.5 / problem.A.norm(problem.y)  # the attenuation of u = 1, in 1/mm
-        start = torch.zeros_like(problem.x0) if start is None else start
-        return problem._replace(x0=start).having(unit=unit[(None,) * problem.y.ndim])
-
-    def in_our_units(self, problem: Problem[PrintedValues]) -> tuple[Problem[Any], Tensor]:
-        """With the steps of p and q filled in, and the paper's λ."""
-        v = problem.values
-        weight = self.regularizer.tune(v.regularizer, v.statistics).scaled_weight  # type: ignore[union-attr,operator]
-        prior = v.regularizer.replace(
-            smoothing=v.eta * v.unit, edge_rate=v.tau / v.beta, smoothed=True
-        )
-        weight = weight.clamp_min(1e-20)
-        return problem.having(
-            regularizer=prior, dual_step=weight * v.beta / v.unit
-        ), weight * v.unit
+def _declare(solver: Regularized[Any], eta: Value, **values: Value) -> None:
+    if not isinstance(solver.regularizer, AITV):
+        name = type(solver.regularizer).__name__
+        raise InputError(f"the paper's regularizer is AITV; got {name}")
+    solver.declare("at least 0", eta=eta)
+    solver.declare("above 0", **values)
 
 
-class FSPDHG(_AsPrinted, fs_pdhg.FSPDHG):
+def _printed_weights(problem: Problem[Any], mask: str) -> Tensor:
+    found, y = problem.values.found, problem.y
+    if mask == "trace":
+        return by_metal(problem, mask)
+    discarded = {"full": found.overlap | found.starved, "overlap": found.overlap}
+    weights = torch.maximum(y, problem.values.floor).rsqrt()
+    return weights if mask == "none" else weights * ~discarded[mask]
+
+
+def _from_zero(problem: Problem[Any], start: Tensor | None) -> Problem[Any]:
+    """A prepared problem with the paper's start and unit."""
+    unit = SQUARED_NORM**0.5 / problem.A.norm(problem.y)  # the attenuation of u = 1, in 1/mm
+    start = torch.zeros_like(problem.x0) if start is None else start
+    return problem._replace(x0=start).having(unit=unit[(None,) * problem.y.ndim])
+
+
+def _in_our_units(
+    prior: Regularizer, problem: Problem[PrintedValues]
+) -> tuple[Problem[Any], Tensor]:
+    """With the steps of p and q filled in, and the paper's λ."""
+    v = problem.values
+    weight = prior.tune(v.regularizer, v.statistics).scaled_weight.clamp_min(1e-20)
+    own = v.regularizer.replace(smoothing=v.eta * v.unit, edge_rate=v.tau / v.beta, smoothed=True)
+    return problem.having(regularizer=own, dual_step=weight * v.beta / v.unit), weight * v.unit
+
+
+class FSPDHG(fs_pdhg.FSPDHG):
     """FS-PDHG as printed, from zero, with `W = 1 / √y` and no margin around the discarded rays.
 
     Args:
@@ -83,6 +83,7 @@ class FSPDHG(_AsPrinted, fs_pdhg.FSPDHG):
         eta: η, which smooths the anisotropic TV.
         floor: the least y in W. The paper's ε is unusable, because air reads zero or less.
         upper: c, the upper bound in 1/mm. By default there is none.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -90,6 +91,8 @@ class FSPDHG(_AsPrinted, fs_pdhg.FSPDHG):
         >>> ctgrad.published.FSPDHG(iterations=5)(y, A).shape
         torch.Size([32, 32])
     """
+
+    weigh = staticmethod(_printed_weights)
 
     def __init__(
         self,
@@ -115,16 +118,19 @@ class FSPDHG(_AsPrinted, fs_pdhg.FSPDHG):
             precondition=False, inner_steps=0, extrapolate=False,
         )  # fmt: skip
         steps = {"rho": rho, "sigma_1": sigma_1, "sigma_2": sigma_2, "tau": tau, "beta": beta}
-        self.configure(self.regularizer, eta=eta, floor=floor, **steps)
+        _declare(self, eta=eta, floor=floor, **steps)
+
+    def prepare(self, problem: Problem[Any]) -> Problem[Any]:
+        return _from_zero(super().prepare(problem), problem.x0)
 
     def tune(self, problem: Problem[Any]) -> Problem[Any]:
-        problem, weight = self.in_our_units(problem)
+        problem, weight = _in_our_units(self.regularizer, problem)
         v = problem.values
         steps = {"multiplier_step": v.rho * weight, "sinogram_step": v.sigma_2 / weight}
         return super().tune(problem.having(primal_step=v.sigma_1 * v.unit**2 / weight, **steps))
 
 
-class PrePDHG(_AsPrinted, pre_pdhg.PrePDHG):
+class PrePDHG(pre_pdhg.PrePDHG):
     """Pre-PDHG as printed. The paper gives no γ, so it is just above the least that (3.8) allows.
 
     Args:
@@ -135,6 +141,7 @@ class PrePDHG(_AsPrinted, pre_pdhg.PrePDHG):
         eta: η, which smooths the anisotropic TV.
         floor: the least y in W. The paper's ε is unusable, because air reads zero or less.
         upper: c, the upper bound in 1/mm. By default there is none.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -142,6 +149,8 @@ class PrePDHG(_AsPrinted, pre_pdhg.PrePDHG):
         >>> ctgrad.published.PrePDHG(iterations=5)(y, A).shape
         torch.Size([32, 32])
     """
+
+    weigh = staticmethod(_printed_weights)
 
     def __init__(
         self,
@@ -162,7 +171,10 @@ class PrePDHG(_AsPrinted, pre_pdhg.PrePDHG):
             regularizer, iterations, tol, differentiate, upper=upper, compile=compile,
             metal=MetalMasks(method="threshold") if metal is None else metal,
         )  # fmt: skip
-        self.configure(self.regularizer, eta=eta, floor=floor, tau=tau, beta=beta)
+        _declare(self, eta=eta, floor=floor, tau=tau, beta=beta)
+
+    def prepare(self, problem: Problem[Any]) -> Problem[Any]:
+        return _from_zero(super().prepare(problem), problem.x0)
 
     def tune(self, problem: Problem[Any]) -> Problem[Any]:
-        return super().tune(self.in_our_units(problem)[0])
+        return super().tune(_in_our_units(self.regularizer, problem)[0])

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.tuning.start import rough_image
 
 

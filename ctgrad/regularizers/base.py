@@ -68,6 +68,12 @@ class Regularizer(Loss, Generic[V]):
             raise InputError("strength must be a number or a tensor; it is weight that may be None")
         self.declare("at least 0", weight=weight, strength=strength)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        """`adjoint` may be defined under either of its names."""
+        super().__init_subclass__(**options)
+        if own := vars(cls).get("adjoint") or vars(cls).get("force"):
+            cls.adjoint = cls.force = own  # type: ignore[method-assign]
+
     def analyse(self, image: Tensor, grid: Grid, values: V) -> Tensor:
         """K: from `(batch, *grid.shape)` to `(batch, components, *grid.shape)`."""
         raise NotImplementedError(f"{type(self).__name__} must define analyse")
@@ -111,9 +117,11 @@ class Regularizer(Loss, Generic[V]):
         """Work out once what each `advance` with this step would. A solver need not call it."""
         return values
 
-    def force(self, dual: Any, grid: Grid, values: V) -> Tensor | float:
-        """The regularizer's part of the gradient for the image."""
+    def adjoint(self, dual: Any, grid: Grid, values: V) -> Tensor | float:
+        """Kᵀ of the dual variables: the regularizer's part of the gradient for the image."""
         return self.synthesise(dual, grid, values)
+
+    force = adjoint  # its first name
 
     def advance(
         self, dual: Any, image: Tensor, primal_step: Tensor, dual_step: Tensor, grid: Grid,

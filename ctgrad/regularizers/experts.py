@@ -85,7 +85,7 @@ class FieldsOfExperts(Regularizer[ExpertValues]):
     def start(self, image: Tensor, grid: Grid, values: ExpertValues) -> Tensor:
         return torch.zeros_like(image)
 
-    def force(self, dual: Tensor, grid: Grid, values: ExpertValues) -> Tensor:
+    def adjoint(self, dual: Tensor, grid: Grid, values: ExpertValues) -> Tensor:
         return dual
 
     def advance(

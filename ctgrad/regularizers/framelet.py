@@ -24,6 +24,7 @@ class Framelet(Regularizer):
 
     Args:
         spline: `"haar"`, or `"linear"` for the piecewise-linear B-spline.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

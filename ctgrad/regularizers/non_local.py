@@ -109,8 +109,8 @@ class NonLocal(Majorised[NonLocalValues]):
         gradient = curvature = torch.zeros_like(image)
         for here, there, alike in self._pairs(grid, values):
             bond = alike * (values.row_weight[here] + values.row_weight[there])  # β (wⱼₖ + wₖⱼ)
-            force = bond * (image[here] - image[there])
-            gradient = gradient + _placed(force, here, grid) - _placed(force, there, grid)
+            term = bond * (image[here] - image[there])
+            gradient = gradient + _placed(term, here, grid) - _placed(term, there, grid)
             curvature = curvature + _placed(bond, here, grid) + _placed(bond, there, grid)
         return Surrogate(2 * gradient, 4 * curvature)
 

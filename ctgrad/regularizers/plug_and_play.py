@@ -57,11 +57,6 @@ class PlugAndPlay(Regularizer[DenoiserValues]):
         if sigma is not None and not self.sigma_name:
             raise InputError(f"sigma is given, but {type(denoiser).__name__} takes no noise level")
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"sigma_name": ""} | state)
-        if "sigma" not in self._ranges:  # format 1, whose denoisers were trained without it
-            self.declare("above 0", sigma=None)
-
     def tune(self, values: DenoiserValues, statistics: Statistics) -> DenoiserValues:
         values = values.fill(scale=statistics.attenuation)
         if self.sigma_name:
@@ -94,7 +89,7 @@ class PlugAndPlay(Regularizer[DenoiserValues]):
     def start(self, image: Tensor, grid: Grid, values: DenoiserValues) -> tuple[()]:
         return ()
 
-    def force(self, dual: Any, grid: Grid, values: DenoiserValues) -> float:
+    def adjoint(self, dual: Any, grid: Grid, values: DenoiserValues) -> float:
         return 0.0
 
     def advance(

@@ -24,6 +24,7 @@ class TFV(Regularizer[TFVValues]):
         isotropic: penalise the Euclidean norm of the differences at each pixel.
         side: `"left"`, `"right"` or `"riesz"`, as in `FractionalGradient`.
         border: beyond the image, `"edge"` repeats the last pixel and `"zero"` has zeros.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

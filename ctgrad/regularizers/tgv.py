@@ -32,6 +32,7 @@ class TGV(Regularizer[TGVValues]):
 
     Args:
         ratio: the cost of a bend over that of an edge. The larger it is, the nearer this is to TV.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -87,7 +88,7 @@ class TGV(Regularizer[TGVValues]):
         zero = super().start(image, grid, values)
         return Variables(zero, zero, SymmetrisedGradient(grid.spacing)(zero))
 
-    def force(self, dual: Variables, grid: Grid, values: TGVValues) -> Tensor:
+    def adjoint(self, dual: Variables, grid: Grid, values: TGVValues) -> Tensor:
         return Gradient(grid.spacing).T(dual.edges)
 
     def advance(

@@ -32,6 +32,7 @@ class TV(_OfGradient):
     Args:
         isotropic: penalise the Euclidean norm of the gradient at each pixel, and not each
             component.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -78,6 +79,7 @@ class AITV(_OfGradient[AITVValues]):
         alpha: α. At 0 this is anisotropic TV, and convex.
         smoothing: η, in 1/mm: below this, a difference is penalised by its square.
         edge_rate: τ / β: the step of q, which follows the direction of edges, over that of p.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -122,7 +124,7 @@ class AITV(_OfGradient[AITVValues]):
         zero = super().start(image, grid, values)
         return Duals(zero, zero)
 
-    def force(self, dual: Duals, grid: Grid, values: AITVValues) -> Tensor:
+    def adjoint(self, dual: Duals, grid: Grid, values: AITVValues) -> Tensor:
         folded = values.entries.get("folded")
         share = folded.share if folded else (values.scaled_weight * values.alpha)[:, None]
         return self.synthesise(torch.addcmul(dual.anisotropic, share, dual.isotropic), grid, values)

@@ -18,6 +18,7 @@ class Wavelet(Regularizer):
         levels: how many times the smooth part is split.
         shifts: the penalty is the mean over this many copies of the image, each moved one more
             pixel along the diagonal. With 1, the blocks of the basis show in the image.
+        weight, strength: as for any `Regularizer`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

@@ -1,8 +1,6 @@
 """Users' files: readers, preprocessing, the centre of rotation, and writers."""
 
 from ctgrad.analytic.truncation import pad_truncated
-from ctgrad.docstrings import complete
-from ctgrad.moved import keep_old_names
 from ctgrad.operators.support import support_grid
 from ctgrad.scans.angles import read_angles
 from ctgrad.scans.calibration.angles import find_angles
@@ -41,6 +39,3 @@ __all__ = [
     "support_grid",
     "write_image",
 ]
-
-keep_old_names(__name__)
-complete(__name__)

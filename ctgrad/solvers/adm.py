@@ -80,7 +80,7 @@ class ADMValues(Values):
     mu: Tensor  # μ
     factors: circulant.Factors
     radius: Tensor  # μ e
-    dearest: Tensor | None  # the largest norm of the data's multiplier
+    largest_multiplier: Tensor | None  # the largest norm of the data's multiplier
     box_penalty: Tensor
     edges: Shrinkage
     bends: Shrinkage  # at order 2
@@ -116,6 +116,7 @@ class ADM(Solver[ADMValues]):
         inertia: p-shrinkage goes by a running mean of each size, which keeps this part of its last
             value. The solutions are the same; at 0 the iterates circle them when p < 1.
         precondition: bound AᵀA by a circulant matrix and not by its norm, which saves iterations.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -199,7 +200,7 @@ class ADM(Solver[ADMValues]):
         v = v.replace(bound=bound, first=first, second=second, mu=mu, factors=factors)
         return problem._replace(values=v).having(
             radius=mu * bound,
-            dearest=None if v.price is None else v.price / v.strength,
+            largest_multiplier=None if v.price is None else v.price / v.strength,
             box_penalty=_BOX_PENALTY * first,
             edges=_shrinkage(v.threshold, first, v.p, 1.0),
             bends=None if second is None else _shrinkage(v.ratio / second, second, v.p, v.ratio),
@@ -245,10 +246,10 @@ class ADM(Solver[ADMValues]):
         cost = self._penalty(self._edges(state, problem), v.edges)
         if self.order == 2:
             cost = cost + self._penalty(self._operators(problem)[1](state.field), v.bends)
-        if v.dearest is None:
+        if v.largest_multiplier is None:
             return cost
         excess = (_length(state.residual, problem) - v.bound).clamp_min(0)
-        return torch.addcmul(cost, v.dearest.flatten(), excess.flatten())
+        return torch.addcmul(cost, v.largest_multiplier.flatten(), excess.flatten())
 
     def result(self, state: State, problem: Problem[ADMValues]) -> Tensor:
         return project_box(state.image, problem.values.lower, problem.values.upper)
@@ -262,7 +263,7 @@ class ADM(Solver[ADMValues]):
         target = torch.addcmul(state.data, v.mu, state.residual)
         length = _length(target, problem)
         beyond = (length - v.radius).clamp_min(0)
-        beyond = beyond if v.dearest is None else beyond.clamp(max=v.dearest)
+        beyond = beyond if v.largest_multiplier is None else beyond.clamp(max=v.largest_multiplier)
         return target * (beyond / length)
 
     def _shrink(self, field: Tensor, split: Split, by: Shrinkage, values: ADMValues) -> Split:
@@ -301,5 +302,5 @@ def _extrapolated(old: Tensor, new: Tensor) -> Tensor:
 def _length(sinogram: Tensor, problem: Problem[ADMValues]) -> Tensor:
     if counts_launches(sinogram):
         return magnitude(sinogram, tuple(range(1, sinogram.ndim)))
-    squared = statistics.over(sinogram.square(), problem.A)
+    squared = statistics.item_sum(sinogram.square(), problem.A)
     return squared.clamp_min(torch.finfo(squared.dtype).tiny).sqrt()

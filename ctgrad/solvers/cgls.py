@@ -7,7 +7,7 @@ from torch import Tensor
 from ctgrad.parameters import total
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import Problem
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 
 
 class State(NamedTuple):
@@ -19,6 +19,9 @@ class State(NamedTuple):
 
 class CGLS(Solver):
     """Minimise `½ ‖W (A x − y)‖²`, from zero. Stopping early is its only regularisation.
+
+    Args:
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -46,16 +49,16 @@ class CGLS(Solver):
         residual = weights * (y if image is None else y - A(image))
         descent = A.T(weights * residual)
         image = descent.new_zeros(descent.shape) if image is None else image
-        return State(image, residual, descent, over(descent.square(), A))
+        return State(image, residual, descent, item_sum(descent.square(), A))
 
     def step(self, state: State, problem: Problem) -> State:
         A, weights = problem.A, problem.weights
         seen = weights * A(state.direction)
-        length = ratio(state.squared_gradient, over(seen.square(), A))
+        length = ratio(state.squared_gradient, item_sum(seen.square(), A))
         image = state.image + length * state.direction
         residual = state.residual - length * seen
         descent = A.T(weights * residual)
-        squared = over(descent.square(), A)
+        squared = item_sum(descent.square(), A)
         conjugacy = ratio(squared, state.squared_gradient)
         return State(image, residual, descent + conjugacy * state.direction, squared)
 

@@ -10,7 +10,7 @@ from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.engine.regularized import RegularizedValues
 from ctgrad.solvers.forward_backward import ForwardBackward
 from ctgrad.solvers.sart import check_relaxation
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 from ctgrad.solvers.tuning.sums import column_sums, has_negative_entries, inverse_lengths
 
 _RELAXATION = {"fast": 1.8, "printed": 0.8, "proven": 0.5}
@@ -39,6 +39,7 @@ class FixedPointProximity(ForwardBackward[FixedPointValues]):
         relaxation: λ. By default 1.8, 0.5 and 0.8 for those three.
         primal_step: λ Q⁻¹, the step of the image. By default as `steps` says.
         dual_step: σ = P⁻¹ / λ. By default as `steps` says.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -85,7 +86,7 @@ class FixedPointProximity(ForwardBackward[FixedPointValues]):
         if self.steps == "printed":  # the paper's lengths are in pixels
             v = v.fill(dual_step=min(grid.spacing) / v.relaxation)
             return problem._replace(values=v.fill(primal_step=ratio(v.relaxation, v.columns)))
-        mean = over(v.columns, problem.A) / grid.size
+        mean = item_sum(v.columns, problem.A) / grid.size
         v = v.fill(dual_step=_PRIOR_SHARE * mean / v.regularizer_norm**2)
         axes = tuple(range(-grid.ndim, 0))
         columns = v.columns.amax(axes, keepdim=True) if self.steps == "proven" else v.columns

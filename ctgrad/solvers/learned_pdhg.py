@@ -92,7 +92,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
     def prepare(self, problem: Problem[LearnedValues]) -> Problem[LearnedValues]:
         A, y, weights, _, v = problem = super().prepare(problem)
         noise = v.statistics.image_noise * noise_map(weights, v.typical_weight, A)
-        return problem.having(noise=noise, seen=(statistics.over(y.abs(), A) > 0).to(y))
+        return problem.having(noise=noise, seen=(statistics.item_sum(y.abs(), A) > 0).to(y))
 
     def init(self, problem: Problem[LearnedValues]) -> State:
         """Plain TV is many times cheaper than the network, and takes out most streaks."""
@@ -108,7 +108,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
         if type(self.regularizer) is TV:
             own = state.dual
         elif isinstance(self.regularizer, FieldsOfExperts):  # it takes over with no jolt
-            own = plain.regularizer.force(state.dual, problem.grid, first.values.regularizer)
+            own = plain.regularizer.adjoint(state.dual, problem.grid, first.values.regularizer)
         A, y, weights, _, _ = problem
         left = statistics.deviation(y, y - state.sinogram + state.gap, weights, A)
         misfit = left / (v.statistics.gradient_noise * v.statistics.image_noise).sqrt()

@@ -1,6 +1,6 @@
 """The primal-dual hybrid gradient method, with the projection split off as a variable."""
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -66,6 +66,7 @@ class PDHG(Regularized[V]):
         primal_step: σ₁, the step of the image. By default it follows ‖A‖.
         sinogram_step: σ₂, the step of v. By default it follows ρ.
         dual_step: β, the step of the regularizer's dual variables. By default it follows σ₁.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -134,30 +135,14 @@ class PDHG(Regularized[V]):
         return State(image, problem.A(image), zero, zero, zero, dual)
 
     def step(self, state: State, problem: Problem[V]) -> State:
-        A, v = problem.A, problem.values
-
-        def update(old: Tensor, function: Callable[..., Tensor], *inputs: Any) -> Tensor:
-            return computed(function, *inputs, ndim=A.grid.ndim, into=old if v.in_place else None)
-
-        multiplier = update(
-            state.multiplier,
-            self._ascend,
-            state.multiplier,
-            state.gap,
-            state.last_gap,
-            v.multiplier_step,
-            v.ramp,
+        A, y, _, _, v = problem
+        multiplier = self.ascend(
+            state.multiplier, state.gap, state.last_gap, v.multiplier_step, v.ramp
         )
-        target = A.T(multiplier)
-        target = update(target, torch.addcmul, state.image, v.primal_step, target)
+        target = torch.addcmul(state.image, v.primal_step, A.T(multiplier))
         image, dual = self.descend(state.image, target, state.dual, problem, self.inner_steps)
-        del target
-        fitting = state.sinogram, multiplier, problem.y, v.sinogram_step, v.data_term
-        sinogram = update(state.sinogram, self._fit, *fitting)
-        gap = update(state.last_gap, torch.sub, sinogram, A(image))
-        return State(image, sinogram, multiplier, gap, state.gap, dual)
-
-    overwrites = step
+        sinogram = self.fit(state.sinogram, multiplier, y, v.sinogram_step, v.data_term)
+        return State(image, sinogram, multiplier, sinogram - A(image), state.gap, dual)
 
     def objective(self, state: State, problem: Problem[V]) -> Tensor:
         def misfit(sinogram: Tensor, gap: Tensor, *data: Any) -> Tensor:
@@ -168,15 +153,30 @@ class PDHG(Regularized[V]):
         of_data = summed(misfit, *inputs, ndim=problem.grid.ndim) if large else misfit(*inputs)
         return of_data + self.penalty(state.image, state.dual, problem)
 
-    def _ascend(
+    def ascend(
         self, multiplier: Tensor, gap: Tensor, last_gap: Tensor, step: Tensor, ramp: Tensor | None
     ) -> Tensor:
         """Λ ← Λ + ρ F (v − A u), with that gap extrapolated."""
         gap = torch.lerp(last_gap, gap, 2.0) if self.extrapolate else gap
         return torch.addcmul(multiplier, step, gap if ramp is None else filtered(gap, ramp))
 
-    def _fit(
+    def fit(
         self, sinogram: Tensor, multiplier: Tensor, y: Tensor, step: Tensor, term: TermValues
     ) -> Tensor:
         """v ← prox(v − σ₂ Λ), of the data term."""
         return self.data_term.prox(torch.addcmul(sinogram, step, multiplier, value=-1), y, term)
+
+    def step_in_place(self, state: State, problem: Problem[V]) -> State:
+        """`step` for a large problem without gradients: each update goes over an old tensor."""
+        A, y, _, _, v = problem
+        update = partial(computed, ndim=A.grid.ndim)
+        ascent = state.multiplier, state.gap, state.last_gap, v.multiplier_step, v.ramp
+        multiplier = update(self.ascend, *ascent, into=state.multiplier)
+        target = A.T(multiplier)
+        update(torch.addcmul, state.image, v.primal_step, target, into=target)
+        image, dual = self.descend(state.image, target, state.dual, problem, self.inner_steps)
+        del target
+        fitting = state.sinogram, multiplier, y, v.sinogram_step, v.data_term
+        sinogram = update(self.fit, *fitting, into=state.sinogram)
+        gap = update(torch.sub, sinogram, A(image), into=state.last_gap)
+        return State(image, sinogram, multiplier, gap, state.gap, dual)

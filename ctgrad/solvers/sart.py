@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count, is_number
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.parameters import Value, Values, total
 from ctgrad.prox.projections import check_bounds, project_box
 from ctgrad.solvers.engine.base import Solver
@@ -44,6 +44,7 @@ class SART(Solver[SARTValues]):
         relaxation: λ, below 2.
         lower: the least attenuation in 1/mm, or None for no bound.
         upper: the greatest attenuation in 1/mm, or None for no bound.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

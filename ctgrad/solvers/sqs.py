@@ -11,7 +11,7 @@ from ctgrad.data_terms.base import DataTerm, TermValues
 from ctgrad.data_terms.least_squares import LeastSquares, checked
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.operators.sharded import agreed
 from ctgrad.parameters import Value, Values, map_tensors, total
 from ctgrad.prox.projections import check_bounds, project_box
@@ -63,6 +63,7 @@ class SQS(Solver[SQSValues]):
         momentum: Nesterov's, which is dropped whenever a step turns against it.
         lower: the least attenuation in 1/mm, or None for no bound.
         upper: the greatest attenuation in 1/mm, or None for no bound.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -91,11 +92,6 @@ class SQS(Solver[SQSValues]):
         self.momentum, self.data_term = momentum, checked(data_term)
         check_bounds(lower, upper)
         self.declare("any number", lower=lower, upper=upper)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "data_term" not in self._modules:  # format 1
-            self.data_term = checked(None)
 
     @property
     def channels(self) -> int:

@@ -47,7 +47,7 @@ SOLVERS = find_solvers()
 OURS = {name: kind for name, kind in SOLVERS.items() if not is_published(kind)}
 BASELINES = {"JSR", "TVTV", "TVMAR", "TVInpainting", "BCMAR", "LIMAR", "PrePDHG"}
 RARE = {*BASELINES, "FixedPointProximity", *SOLVERS.keys() - OURS.keys()}
-COSTLY = {*RARE, "PolyMAR", "CPLS"}
+COSTLY = {*RARE, "PolyMAR", "CPLS", "LearnedPDHG"}
 
 
 def each_of(kinds, slow_ones):
@@ -109,7 +109,7 @@ def learnable(solver, y):
         ):  # thresholds act through masks, which have no gradient
             start = value * 0.93 if value.abs().max() > 0 else value + 1e-3
             assign(solver, name, nn.Parameter(start))
-    return dict(solver.named_parameters())
+    return {name: each for name, each in solver.named_parameters() if each.requires_grad}
 
 
 def test_every_public_solver_is_found():
@@ -168,6 +168,19 @@ def test_a_batch_equals_its_items_alone(kind):
         alone = solver.solve(batch[index], A)
         assert together.iterations[index] == alone.iterations
         torch.testing.assert_close(together.image[index], alone.image, rtol=1e-5, atol=1e-7)
+
+
+@solvers_at_length
+def test_a_geometry_for_each_item_equals_the_loop(kind):
+    other = FanBeam(A.beam.angles + 0.1, 27, 1.4, 60, 85, center=13.3)
+    both, solver = Projector([A.beam, other], A.grid), kind(iterations=4, tol=0)
+    y, weights = torch.stack([Y, scan(1)]).requires_grad_(), 1 + 0.1 * noise(2, *Y.shape)
+    alone = [
+        solver(y[n], Projector(beam, A.grid), weights[n]) for n, beam in enumerate([A.beam, other])
+    ]
+    images = solver(y, both, weights), torch.stack(alone)
+    torch.testing.assert_close(*images)
+    torch.testing.assert_close(*(torch.autograd.grad((x * noise(16, 16)).sum(), y) for x in images))
 
 
 @solvers
@@ -325,6 +338,7 @@ OPERATORS = {
     "subclass": Tripled(A.beam, A.grid),
 }
 GENERAL = {"ADM", "CGLS", "FixedPointProximity", "FSPDHG", "PDHG", "PrePDHG", "SART", "SQS"}
+GENERAL |= {"LearnedPDHG"}
 
 
 @each_of(OURS, COSTLY)

@@ -91,7 +91,7 @@ def _title(config: Config) -> str:
 
 def _densest(volume: np.ndarray, step: int) -> list[int] | None:
     """The middle of the densest thing, if it stands out as metal does."""
-    if volume.max() < 4 * pictures.bulk_level(volume):
+    if volume.max() < 4 * pictures.background_level(volume):
         return None
     points = np.argwhere(volume > 0.8 * volume.max())
     return (step * points[np.abs(points - np.median(points, 0)).sum(1).argmin()]).tolist()

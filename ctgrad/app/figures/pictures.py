@@ -8,7 +8,7 @@ import numpy as np
 from torch import Tensor
 
 from ctgrad.geometry import Grid
-from ctgrad.metal.finding.segmentation import bulk_level
+from ctgrad.metal.finding.segmentation import background_level
 from ctgrad.scans import atomic
 
 _LONGEST = 768  # pixels: no panel shows more
@@ -30,11 +30,11 @@ class Window(NamedTuple):
 
 def windows(image: np.ndarray, water: float | None) -> tuple[Window, Window]:
     """A wide window, and a narrow one about soft tissue or whatever most of the object is."""
-    bulk = bulk_level(image) or 1.0
-    if water and 0.7 < bulk / water < 1.3:
+    background = background_level(image) or 1.0
+    if water and 0.7 < background / water < 1.3:
         return Window("wide", -1000, 2500, water), Window("soft tissue", -200, 250, water)
-    top = min(max(float(np.quantile(image, 0.999)), 1.2 * bulk), 4 * bulk)
-    return Window("wide", 0, top), Window("narrow", 0.75 * bulk, 1.25 * bulk)
+    top = min(max(float(np.quantile(image, 0.999)), 1.2 * background), 4 * background)
+    return Window("wide", 0, top), Window("narrow", 0.75 * background, 1.25 * background)
 
 
 def middle(image: Tensor | np.ndarray, ndim: int = 2) -> np.ndarray:

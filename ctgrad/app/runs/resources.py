@@ -148,12 +148,16 @@ def check_disk(source: Source, path: Path) -> None:
 
 def _held(config: Config, numbers: int, of_slab: bool = False) -> tuple[float, float]:
     algo, prior = config["algo"].get("class"), config["regularizer"].get("class")
-    lean = algo == "PDHG" and prior in ("TV", "AITV") and not config["regularizer"].get("_target_")
+    in_place = (
+        algo == "PDHG" and prior in ("TV", "AITV") and not config["regularizer"].get("_target_")
+    )
     if algo in ("Auto", "LearnedPDHG") or prior == "FieldsOfExperts":
         return _LEARNED
-    if lean and numbers < LARGE and of_slab:  # no more than the smallest one that works in place
+    if (
+        in_place and numbers < LARGE and of_slab
+    ):  # no more than the smallest one that works in place
         return _ANY if 45 * numbers < 8 * LARGE else (8 * LARGE / numbers,) * 2
-    return _IN_PLACE if lean and numbers >= LARGE else _HELD.get(algo, _ANY)
+    return _IN_PLACE if in_place and numbers >= LARGE else _HELD.get(algo, _ANY)
 
 
 def _refuse(source: Source, device: torch.device, need: str) -> None:

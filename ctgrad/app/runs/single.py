@@ -194,7 +194,7 @@ class _Run:
         config = self.source.config | {"device": self.folder.config["device"]}
         used = config if self.stack else methods.filled(config, outcome.report.parameters)
         self.folder.finish(used, metrics)
-        results = summary.results(self.name, metrics, self.solver.iterations > 1)
+        results = summary.results(self.name, metrics, self.solver)
         findings = summary.findings(outcome) + summary.warnings(outcome) * (not self.stack)
         summary.say([*findings, *results, f"written to {self.folder.path}"])
         return metrics

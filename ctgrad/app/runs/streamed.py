@@ -186,7 +186,7 @@ class StreamedRun:
             with board(self.folder.path) as writer:
                 outputs.log_metrics(writer, metrics)
         self.folder.finish(config | {"device": self.folder.config["device"]}, metrics)
-        results = summary.results(self.name, metrics, self.solver.iterations > 1)
+        results = summary.results(self.name, metrics, self.solver)
         summary.say([*results, f"written to {self.folder.path}"])
         return metrics
 

@@ -1,11 +1,13 @@
 """What a run prints."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
+from ctgrad.app.console import say as say
 from ctgrad.app.runs.outcome import Outcome
 from ctgrad.app.sources import Source
+from ctgrad.solvers.engine.base import Solver
 
 _SHOWN = {
     "psnr": "PSNR, dB",
@@ -59,14 +61,19 @@ def warnings(outcome: Outcome) -> list[str]:
     ]
 
 
-def results(name: str, metrics: Mapping[str, Any], iterative: bool) -> list[str]:
+def results(name: str, metrics: Mapping[str, Any], solver: Solver) -> list[str]:
     how = f"{metrics['seconds']:.1f} s on {metrics['device']}, back end {metrics['backend']}"
-    ending = "converged in" if metrics["converged"] else "stopped at its limit of"
+    iterative, short = solver.iterations > 1, solver.tol > 0 and not metrics["converged"]
+    ending = (
+        "converged in" if metrics["converged"] else "stopped at its limit of" if short else "ran"
+    )
     lines = [
         f"{name} {ending} {metrics['iterations']} iterations: {how}"
         if iterative
         else f"{name}: {how}"
     ]
+    if iterative and short:
+        lines.append("  If the figure's curve of change is still falling, raise algo.iterations.")
     return lines + _measures(metrics)
 
 
@@ -103,8 +110,3 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:,.1f} h"
-
-
-def say(lines: Iterable[str]) -> None:
-    for line in lines:
-        print(line, flush=True)

@@ -15,11 +15,10 @@ from ctgrad.app.runs.resources import batch_size, check_memory
 from ctgrad.app.runs.watch import bar
 from ctgrad.app.settings import MOST_POINTS, Config
 from ctgrad.app.sources import Data, Source, open_source
-from ctgrad.errors import BackendError, DivergenceError, InputError
+from ctgrad.errors import FAILURES, InputError
 from ctgrad.metal.weighted import for_slices
 from ctgrad.operators.projector import Projector
 
-FAILURES = (InputError, BackendError, DivergenceError)
 _SCAN = ("data", "geometry", "grid", "noise", "operator", "seed", "device")
 _OF_SOLVERS = ("algo.", "regularizer.", "data_term.")
 

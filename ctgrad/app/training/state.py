@@ -43,7 +43,7 @@ def checked(keys: Config) -> Config:
     if count("train.batch", keys["batch"]) % shares:
         raise InputError(
             f"train.batch={keys['batch']} is the whole batch of a step, which {RANKS} ranks with "
-            f"train.accumulate={keys['accumulate']} cannot share evenly. Make it a multiple of {shares}."
+            f"train.accumulate={keys['accumulate']} cannot share. Make it a multiple of {shares}."
         )
     return keys | ({"steps": _STEPS} if keys["steps"] is None is keys["minutes"] else {})
 
@@ -61,7 +61,7 @@ class Training:
         whole = config["train"]["name"] == "supervised" and task.one_geometry
         if not (whole or takes_operator(self.module)):
             raise InputError(
-                f"this training changes the views from step to step, so {type(self.module).__name__}"
+                f"this training changes the views in each step, so {type(self.module).__name__}"
                 " must take the projector: define forward(self, y, A)"
             )
         self.solvers = [each for each in self.module.modules() if isinstance(each, Solver)]

@@ -132,7 +132,7 @@ class SelfSupervised(Task):
         self.source = source = open_source(config)
         if source.beam.views < 2 * FOLDS or source.energies:
             raise InputError(
-                f"train=self_supervised needs a scan of one energy with at least {2 * FOLDS} views, "
+                f"train=self_supervised needs one energy and at least {2 * FOLDS} views, "
                 f"so that some can be left out; this one has {source.beam.views}"
             )
         folds = {} if keys["folds"] is None else {"folds": count("train.folds", keys["folds"], 2)}

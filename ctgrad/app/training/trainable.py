@@ -40,7 +40,7 @@ def make_trainable(module: nn.Module, keys: Config) -> list[str]:
             chosen += found
     if not chosen:
         raise InputError(
-            f"{type(module).__name__} has nothing to train. Try algo=lpd, unet, learned_pdhg or pdhg."
+            f"{type(module).__name__} has nothing to train. Try algo=lpd, unet or pdhg."
         )
     for name, each in weights.items():
         each.requires_grad_(name in chosen)

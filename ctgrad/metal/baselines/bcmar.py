@@ -12,7 +12,7 @@ from ctgrad.metal.weighted import MetalMasks, MetalSolver, MetalValues
 from ctgrad.operators.differences import Gradient
 from ctgrad.parameters import total
 from ctgrad.solvers.engine.problem import Problem
-from ctgrad.solvers.tuning.statistics import over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, ratio
 
 
 class State(NamedTuple):
@@ -38,6 +38,7 @@ class BCMAR(MetalSolver[BCMARValues], Passes[BCMARValues]):
     Args:
         metal: how the metal is found. No ray is discarded, whatever its `mask`.
         filter: of FBP.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -63,9 +64,9 @@ class BCMAR(MetalSolver[BCMARValues], Passes[BCMARValues]):
         problem = super().prepare(self.find(problem))
         A, rough, metal = problem.A, problem.values.rough, problem.values.found.labels > 0
         inside = metal.to(rough.dtype)
-        depth = A(inside) * ratio(over(rough * inside, A), over(inside, A))
+        depth = A(inside) * ratio(item_sum(rough * inside, A), item_sum(inside, A))
         streaks = self._gradient(self.fbp(depth.square(), problem), problem).square().sum(1)
-        typical = ratio(over(depth.square(), A), over(depth, A), 1.0)
+        typical = ratio(item_sum(depth.square(), A), item_sum(depth, A), 1.0)
         return problem.having(
             depth=depth,
             typical=typical,
@@ -83,7 +84,7 @@ class BCMAR(MetalSolver[BCMARValues], Passes[BCMARValues]):
         trend = self.fbp(values.unit * (z / z.tanh() - 1), problem)  # by log λ
         now, trend = self._gradient(state.image, problem), self._gradient(trend, problem)
         derivative, curvature = (
-            over(values.emphasis * (e * trend).sum(1), A) for e in (now, trend)
+            item_sum(values.emphasis * (e * trend).sum(1), A) for e in (now, trend)
         )
         change = (-ratio(derivative, curvature)).clamp(-1, 1)
         return self._corrected(state.hardening * change.exp(), problem)

@@ -11,7 +11,7 @@ from ctgrad.metal.prior import classify, normalising_offset
 from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver, MetalValues
 from ctgrad.operators.filters import interpolate
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.tuning.start import rough_image
 
@@ -20,7 +20,7 @@ def normalised(
     y: Tensor, missing: Tensor, image: Tensor, found: Metal, A: ForwardModel, spread: float = 0.25
 ) -> tuple[Tensor, Tensor]:
     """One pass of NMAR from `image`: the mended sinogram, and the projection of its prior."""
-    prior = A(classify(image, grown(found.labels > 0, A.grid.ndim), found.bulk, spread, A))
+    prior = A(classify(image, grown(found.labels > 0, A.grid.ndim), found.background, spread, A))
     offset = normalising_offset(y, A)
     return interpolate((y + offset) / (prior + offset), missing) * (prior + offset) - offset, prior
 

@@ -51,6 +51,7 @@ class LIMAR(Discarding[DiscardingValues], Passes[DiscardingValues]):
         metal: how the metal is found. Every ray through it is discarded, whatever its `mask`.
         margin: bins by which the trace is widened on each side.
         filter: of FBP.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -86,7 +87,8 @@ class NMAR(LIMAR):
 
     Args:
         spread: the prior is flat where the image is within this part of soft tissue.
-        options: the keyword arguments of `LIMAR`.
+        iterations, tol, differentiate: as for any `Solver`.
+        options: `metal`, `margin`, `filter`, as for `LIMAR`; `compile`, as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

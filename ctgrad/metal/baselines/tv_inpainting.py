@@ -44,6 +44,7 @@ class TVInpainting(Discarding[InpaintingValues]):
         strength: multiplies the weight.
         step_size: the primal step. By default it follows λ.
         filter: of FBP.
+        iterations, tol, differentiate, compile: as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

@@ -51,7 +51,11 @@ class TVMAR(Discarding[V], PDHG[V]):
     Args:
         metal: how the metal is found. Every ray through it is discarded, whatever its `mask`.
         margin: bins by which the trace is widened on each side.
-        options: the keyword arguments of `PDHG`.
+        regularizer: as for `PDHG`.
+        iterations, tol, differentiate: as for any `Solver`.
+        options: `data_term`, `lower`, `upper`, `balance`, `precondition`, `inner_steps`,
+            `extrapolate`, `multiplier_step`, `primal_step`, `sinogram_step`, `dual_step`, as for
+            `PDHG`; `compile`, as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -99,7 +103,11 @@ class TVTV(TVMAR[W]):
 
     Args:
         sinogram_prior: `TV(strength=0.03)` by default.
-        options: the arguments of `TVMAR`.
+        regularizer: as for `PDHG`.
+        iterations, tol, differentiate: as for any `Solver`.
+        options: `metal`, `margin`, as for `TVMAR`; `lower`, `upper`, `balance`, `precondition`,
+            `inner_steps`, `extrapolate`, `multiplier_step`, `primal_step`, `sinogram_step`,
+            `dual_step`, as for `PDHG`; `compile`, as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -141,8 +149,10 @@ class TVTV(TVMAR[W]):
 
     def step(self, state: State, problem: Problem[W]) -> State:  # type: ignore[override]
         values, grid, old = problem.values, _grid(problem), state.main.sinogram
-        force = values.scale * self.sinogram_prior.force(state.dual, grid, values.sinogram_prior)
-        pushed = state.main._replace(sinogram=old - values.sinogram_step * force)
+        gradient = values.scale * self.sinogram_prior.adjoint(
+            state.dual, grid, values.sinogram_prior
+        )
+        pushed = state.main._replace(sinogram=old - values.sinogram_step * gradient)
         main = self.couple(pushed, problem)
         ahead = (2 * main.sinogram - old + values.offset) * values.scale
         steps = values.sinogram_step, values.sinogram_dual_step
@@ -170,7 +180,10 @@ class JSR(TVTV[JSRValues]):
         regularizer: R₁, `Framelet()` by default.
         sinogram_prior: R₂, a Haar `Framelet` of strength 0.3 by default.
         coupling: γ, as a multiple of the second term's typical weight.
-        options: the arguments of `TVTV`.
+        iterations, tol, differentiate: as for any `Solver`.
+        options: `metal`, `margin`, as for `TVMAR`; `lower`, `upper`, `balance`, `precondition`,
+            `inner_steps`, `extrapolate`, `multiplier_step`, `primal_step`, `sinogram_step`,
+            `dual_step`, as for `PDHG`; `compile`, as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))

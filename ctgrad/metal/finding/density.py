@@ -22,21 +22,23 @@ _INFLATED = 1.5  # from here on, a reading above it hardly raises the density
 _LARGEST_RATIO = 0.3  # of the logarithm: no ray asks for more than this at once
 _SMOOTHING = 0.24  # the step of the diffusion, times the number of axes. It is stable below 0.5.
 _NOISE, _EDGE = 0.3, 0.7  # steps in log density that are smoothed in full, and that are kept
-_DENSEST = 28.0  # times the bulk, as steel is. Without a limit, wild readings make a thin spike.
+_DENSEST = (
+    28.0  # times the background, as steel is. Without a limit, wild readings make a thin spike.
+)
 _ITERATIONS = 30
 _MOMENTUM = 0.8
 _RENEWAL = 5  # iterations between updates of the preconditioner
 
 
 def fit_density(
-    excess: Tensor, support: Tensor, start: Tensor, A: Projector, level: float, bulk: float,
+    excess: Tensor, support: Tensor, start: Tensor, A: Projector, level: float, background: float,
 ) -> Tensor:  # fmt: skip
     """The attenuation above the tissue's, in 1/mm, which is zero outside `support`.
 
     Args:
         excess: one sinogram less its inpainted tissue.
         start: a density above 0.
-        level, bulk: the tissue's typical line integral, and its attenuation.
+        level, background: the tissue's typical line integral, and its attenuation.
     """
     inside = support.to(excess.dtype)
     rays = (A(inside) > 1e-3 * min(A.grid.spacing)).flatten().nonzero()[:, 0]
@@ -46,9 +48,9 @@ def fit_density(
     def backprojected(values: Tensor) -> Tensor:
         return A.T(blank.index_copy_(0, rays, values).view(excess.shape))
 
-    ahead = log_density = (start / bulk).log()
+    ahead = log_density = (start / background).log()
     for iteration in range(_ITERATIONS):
-        projected = A(ahead.exp() * inside).flatten()[rays] * (bulk / level)
+        projected = A(ahead.exp() * inside).flatten()[rays] * (background / level)
         ratio = ((measured + _FLOOR) / (projected + _FLOOR)).log()
         ratio = torch.where(ratio < 0, ratio * lowering, ratio.clamp(max=_LARGEST_RATIO) * raising)
         weights = 1 / (projected.minimum(measured) + _TRUSTED)
@@ -61,7 +63,7 @@ def fit_density(
         )
         ahead = new + min(_MOMENTUM, iteration / (iteration + 3)) * (new - log_density)
         log_density = new
-    return log_density.exp() * inside * bulk
+    return log_density.exp() * inside * background
 
 
 def _diffusion(image: Tensor) -> Tensor:

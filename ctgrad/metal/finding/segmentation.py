@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-# Times the bulk of the object: half way from a body's soft tissue to titanium. Compact bone
+# Times the background's attenuation: half way from a body's soft tissue to titanium. Compact bone
 # reaches about 3.
 EDGE = 4.5
 _STREAKS = 0.2  # of the brightest piece: anything fainter may be one of its streaks
@@ -18,26 +18,26 @@ class Pieces(NamedTuple):
 
 def levels(image: np.ndarray, threshold: float | None) -> tuple[float, float]:
     """The attenuation of most of the object, and that from which a pixel is metal."""
-    bulk = bulk_level(image)
-    threshold = float(np.float32(EDGE * bulk)) if threshold is None else threshold
-    return min(bulk, 0.8 * threshold), threshold
+    background = background_level(image)
+    threshold = float(np.float32(EDGE * background)) if threshold is None else threshold
+    return min(background, 0.8 * threshold), threshold
 
 
-def segment(image: np.ndarray, bulk: float, threshold: float) -> Pieces:
+def segment(image: np.ndarray, background: float, threshold: float) -> Pieces:
     """Find the metal in `image`.
 
     A piece is what rises above the threshold. It is outlined half way between its own peak and the
-    bulk, so that a dense piece does not swell, and its streaks do not count as metal.
+    background, so that a dense piece does not swell, and its streaks do not count as metal.
     """
     from scipy import ndimage
 
     found, touching = np.zeros(image.shape, bool), np.ones((3,) * image.ndim, bool)
     clear = max(threshold, _STREAKS * image.max())
-    blobs, _ = ndimage.label((image > (threshold + bulk) / 2) & (threshold > 0), touching)
+    blobs, _ = ndimage.label((image > (threshold + background) / 2) & (threshold > 0), touching)
     for number, box in enumerate(ndimage.find_objects(blobs), 1):
         values = np.where(blobs[box] == number, image[box], 0)
         if values.max() > clear:
-            found[box] |= _outline(values, bulk, clear)
+            found[box] |= _outline(values, background, clear)
     return Pieces(found, clear > threshold)
 
 
@@ -62,7 +62,7 @@ def widened(labels: np.ndarray, margin: float, spacing: tuple[float, ...]) -> np
     return labels[tuple(nearest)] * (distance <= margin * (1 + 1e-6))
 
 
-def bulk_level(image: np.ndarray) -> float:
+def background_level(image: np.ndarray) -> float:
     """The value of most of the object, which neither air nor a little dense metal can shift.
 
     It starts at the median by mass, which air does not move, and slides down to the median by area
@@ -77,7 +77,7 @@ def bulk_level(image: np.ndarray) -> float:
     return float(level)
 
 
-def _outline(values: np.ndarray, bulk: float, threshold: float) -> np.ndarray:
+def _outline(values: np.ndarray, background: float, threshold: float) -> np.ndarray:
     """The metal in one bright blob, which may hold several pieces, and bone or streaks between."""
     from scipy import ndimage
 
@@ -87,7 +87,7 @@ def _outline(values: np.ndarray, bulk: float, threshold: float) -> np.ndarray:
         peak = np.unravel_index(left.argmax(), left.shape)
         if left[peak] <= threshold:
             break
-        regions, _ = ndimage.label(values > (left[peak] + bulk) / 2, touching)
+        regions, _ = ndimage.label(values > (left[peak] + background) / 2, touching)
         piece = regions == regions[peak]
         if not (piece & found).any():  # else it is only the slope of a brighter piece
             found |= piece

@@ -35,7 +35,12 @@ class Metal(NamedTuple):
     overlap: Tensor  # O_m: those that meet two pieces or more
     starved: Tensor  # O_t: those of the trace that are the most attenuated of the scan
     threshold: Tensor  # in 1/mm, shaped to broadcast against an image
-    bulk: Tensor  # the attenuation of most of the object, likewise
+    bulk: Tensor  # the first name of `background`
+
+    @property
+    def background(self) -> Tensor:
+        """The attenuation of most of the object, shaped like `threshold`."""
+        return self.bulk
 
 
 def find_metal(
@@ -56,7 +61,7 @@ def find_metal(
     Args:
         sinogram: line integrals, `(..., views, bins)` or `(..., views, rows, bins)`.
         A: the `Projector` of the scan.
-        threshold: in 1/mm: what rises above it is metal. By default 4.5 times the object's bulk.
+        threshold: in 1/mm: what rises above it is metal. By default 4.5 times the background.
         starved: a ray through metal is starved at this part of the sinogram's largest value.
         image: a smooth FBP, if there is one already.
         method: `"sinogram"`, `"threshold"` or `"auto"`, as in `MetalMasks`.
@@ -155,7 +160,7 @@ def _pieces(
     scan: Cropped, A: Projector, method: str, threshold: float | Tensor | None,
     outline: Tensor | None, margin: float | Tensor,
 ) -> tuple[Tensor, Tensor, tuple[Tensor, Tensor]]:  # fmt: skip
-    """The labels, how many pieces each ray meets, and the threshold and the bulk level."""
+    """The labels, how many pieces each ray meets, and the threshold and the background level."""
     batch = scan.image.shape[: -A.grid.ndim]
     each = (*batch, *[1] * A.grid.ndim)
     images = scan.image.detach().reshape(-1, *A.grid.shape)
@@ -165,16 +170,16 @@ def _pieces(
     given = None if outline is None else outline.expand_as(scan.image).reshape(images.shape) > 0
     for item in range(len(images) if has_values(images) else 0):  # on the host, once
         y, image = sinograms[item], images[item]
-        bulk, limit = levels(on_host(image.float()), per_item(threshold, each)[item])
+        background, limit = levels(on_host(image.float()), per_item(threshold, each)[item])
         if given is not None:
             metal = on_host(given[item])
         elif method == "sinogram":
             views, sparse = sparse_views(y, A)
-            metal = on_host(search(views, image, sparse, bulk, limit))
+            metal = on_host(search(views, image, sparse, background, limit))
         else:
-            metal = _above_threshold(y, image, A, bulk, limit)
+            metal = _above_threshold(y, image, A, background, limit)
         pieces = widened(label(metal), per_item(margin, each)[item], A.grid.spacing)
-        labels[item], found[:, item] = torch.from_numpy(pieces), torch.tensor([limit, bulk])
+        labels[item], found[:, item] = torch.from_numpy(pieces), torch.tensor([limit, background])
         for number in range(1, pieces.max() + 1):
             crossed[item] += trace_of(labels[item] == number, A)
     shaped = labels.reshape(scan.image.shape), crossed.reshape(scan.sinogram.shape)
@@ -182,13 +187,13 @@ def _pieces(
 
 
 def _above_threshold(
-    y: Tensor, image: Tensor, A: Projector, bulk: float, threshold: float
+    y: Tensor, image: Tensor, A: Projector, background: float, threshold: float
 ) -> np.ndarray:
     """Segment. If very dense pieces were found, take them out of the scan and look again."""
-    first = segment(on_host(image.float()), bulk, threshold)
+    first = segment(on_host(image.float()), background, threshold)
     if not first.may_hide_more:
         return first.found
     dense = torch.from_numpy(first.found).to(image.device)
     rest = rough_image(interpolate(y, trace_of(grown(dense, A.grid.ndim), A)), A)
-    rest = torch.where(grown(dense, A.grid.ndim, 2), bulk, rest)
-    return first.found | segment(on_host(rest.float()), bulk, threshold).found
+    rest = torch.where(grown(dense, A.grid.ndim, 2), background, rest)
+    return first.found | segment(on_host(rest.float()), background, threshold).found

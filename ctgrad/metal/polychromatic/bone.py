@@ -13,10 +13,9 @@ from torch import Tensor
 
 from ctgrad.metal.prior import tissue_level
 from ctgrad.operators.filters import box_blur, smoothed
-from ctgrad.operators.forward_model import ForwardModel
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.solvers.tuning.start import rough_image
-from ctgrad.solvers.tuning.statistics import level, over, ratio
+from ctgrad.solvers.tuning.statistics import item_sum, level, ratio
 
 _FROM = 1.1  # times soft tissue: what attenuates more holds bone
 _KAPPA = 0.57  # 2 / ρ, where bone's excess changes ρ = 3.5 times as fast with energy as water does
@@ -34,27 +33,27 @@ class Bone(NamedTuple):
 
 
 def bone_model(
-    image: Tensor, sinogram: Tensor, bulk: Tensor, used: Tensor, A: Projector
+    image: Tensor, sinogram: Tensor, background: Tensor, used: Tensor, A: Projector
 ) -> tuple[Bone, Tensor]:
     """The model, and `image` corrected by it. `image` is the FBP of `sinogram`, which has no metal.
 
     Only the `used` rays inform the estimate.
     """
     typical = level(sinogram, A)
-    excess = smoothed(image, A.grid.ndim) - _FROM * tissue_level(image, bulk, A)
+    excess = smoothed(image, A.grid.ndim) - _FROM * tissue_level(image, background, A)
     path = A(excess.clamp_min(0)) / typical
     pattern = path * (path * typical + _KAPPA * (sinogram - typical))
     shading = rough_image(pattern, A)
     impossible = (pattern - A(shading)) * used
     reach = max(1, round(_BLUR / 2 * min(A.grid.spacing) / A.sampling.bin_size))
     probe = box_blur(box_blur(impossible, reach), reach) * used
-    floor = 1e-8 * over(sinogram.square(), A)  # without bone, c stays where it is
-    probe = ratio(probe, over(probe * impossible, A) + floor)
-    first = over(probe * (A(image) - sinogram), A).clamp(0, _MOST)
+    floor = 1e-8 * item_sum(sinogram.square(), A)  # without bone, c stays where it is
+    probe = ratio(probe, item_sum(probe * impossible, A) + floor)
+    first = item_sum(probe * (A(image) - sinogram), A).clamp(0, _MOST)
     return Bone(path, pattern, probe, shading, first), image + first * shading
 
 
 def refined(factor: Tensor, excess: Tensor, bone: Bone, step: Tensor, A: ForwardModel) -> Tensor:
     """A damped Newton step for c t̄, from the corrected data's `excess` over the projection."""
-    error, step = over(bone.probe * excess, A), step.clamp(max=DAMPING / 2)
+    error, step = item_sum(bone.probe * excess, A), step.clamp(max=DAMPING / 2)
     return torch.addcmul(factor, step, error, value=-1).clamp(0, _MOST)

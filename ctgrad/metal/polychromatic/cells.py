@@ -48,14 +48,14 @@ class Cells(NamedTuple):
 @torch.no_grad()
 def sort_rays(y: Tensor, image: Tensor, usable: Tensor, found: Metal, A: Projector) -> Cells:
     """The cells of each item, whose smooth FBP is `image`. They hold `usable` rays only."""
-    batch = zip(y, image, usable, found.labels, found.bulk, strict=True)
+    batch = zip(y, image, usable, found.labels, found.background, strict=True)
     rays, *others = zip(*(eagerly(_sort)(*each, A) for each in batch), strict=True)
     padded = [pad_sequence(list(field), batch_first=True) for field in others]
     return Cells(pad_sequence(list(rays), True, usable[0].numel()), *padded)
 
 
 def _sort(
-    y: Tensor, image: Tensor, usable: Tensor, labels: Tensor, bulk: Tensor, A: Projector
+    y: Tensor, image: Tensor, usable: Tensor, labels: Tensor, background: Tensor, A: Projector
 ) -> Cells:
     cover, density = y.new_zeros(2, *labels.shape)
     owner = torch.zeros_like(labels, dtype=torch.long)
@@ -65,9 +65,11 @@ def _sort(
         return Cells(none + usable.numel(), none, none, shape[:, 0], shape, *images)
     step, pieces = min(A.grid.spacing), range(1, int(labels.max()) + 1)
     views, sparse = sparse_views(y, A)
-    contrast = density_within(views, labels > 0, sparse, bulk.item()) / bulk.item()
+    contrast = density_within(views, labels > 0, sparse, background.item()) / background.item()
     if A.grid.ndim == 3:  # where a misaligned scanner makes the fit lose parts, FBP has them
-        contrast = torch.maximum(contrast, (rough_image(views, sparse) / bulk - 1) * (labels > 0))
+        contrast = torch.maximum(
+            contrast, (rough_image(views, sparse) / background - 1) * (labels > 0)
+        )
     halo = A(torch.stack([labels == piece for piece in pieces]).to(y))
     near = grown(halo > 1e-3 * step, A.grid.ndim - 1)  # a detector blurs into the next bin
     rays = (near.any(0) & usable).flatten().nonzero()[:, 0]

@@ -19,7 +19,7 @@ _BORDER = 4  # pixels around a piece
 _STEPS = 4  # of density, for each doubling. Steps, like masks, rightly have no gradient.
 _WIDEST_HOLLOW = 12  # pixels: the radius of the largest gap that counts as inside a piece
 _WALL = 0.45  # of a wall's height in FBP: its edge, a little outside the half height
-# Attenuations above the bulk's, over the bulk's:
+# Attenuations above the background's, over the background's:
 _LEAST = 2.0  # an outline may be generous, and bone inside it is no metal
 _SPILL = 5.0  # what the fit may give a pixel of tissue in a corner of the metal
 _HALO = 0.27  # likewise, as a part of the densest pixel within 6

@@ -29,7 +29,7 @@ _LINEAR = 0.7  # a larger excess is bent in ways that no plane shows, so its var
 
 # The pixels of the metal and its rim take up the errors of the outline, and are not shown.
 _RIM = 0.05  # their part of λ
-_SLACK = 30.0  # times the bulk: how far they may fall below the lower bound
+_SLACK = 30.0  # times the background: how far they may fall below the lower bound
 
 _SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
 _FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
@@ -52,7 +52,7 @@ class PolyValues(MetalValues, pdhg.PDHGValues):
     distrust: Tensor
     # From `prepare`:
     level: Tensor  # a typical line integral through the tissue
-    bulk: Tensor  # soft tissue's attenuation
+    background: Tensor  # soft tissue's attenuation
     columns: Tensor  # image: Aᵀ 1
     noise: Tensor  # of a weighted ray
     weight_map: Tensor  # image: what multiplies λ
@@ -88,7 +88,10 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
         balance, inner_steps: as for `PDHG`. They are larger here, as it is mostly the regularizer
             that moves the pixels beside metal. The inner steps have momentum.
-        options: the keyword arguments of `PDHG`.
+        regularizer: as for `PDHG`.
+        iterations, tol, differentiate: as for any `Solver`.
+        options: `lower`, `upper`, `precondition`, `extrapolate`, `multiplier_step`, `primal_step`,
+            `sinogram_step`, `dual_step`, as for `PDHG`; `compile`, as for any `Solver`.
 
     Example:
         >>> A = ctgrad.Projector(ctgrad.ParallelBeam(angles=24, bins=32))
@@ -120,11 +123,6 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         self.declare("above 0", distrust=distrust)
         self.declare("from 0 to 1", texture=texture)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "texture" not in self._ranges:  # format 1, whose models were trained without it
-            self.declare("from 0 to 1", texture=0.0)
-
     def prepare(self, problem: Problem[PolyValues]) -> Problem[PolyValues]:
         """The start is one pass of NMAR, whose sinogram also sets the weights and the noise."""
         _, y, weights, x0, values = problem = self.find(problem)
@@ -133,7 +131,7 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         missing = missing if weights is None else missing | (weights == 0)
         tissue, _ = normalised(y, missing, rough_image(interpolate(y, missing), A), found, A)
         image, level = rough_image(tissue, A), statistics.level(tissue, A)
-        skeleton, image = bone.bone_model(image, tissue, found.bulk, ~missing, A)
+        skeleton, image = bone.bone_model(image, tissue, found.background, ~missing, A)
         weights = metal_weights(tissue, A, found, "none") if weights is None else weights
         weights, start = weights * ~values.blocked, image if x0 is None else x0
         problem = super().prepare(problem._replace(y=tissue, weights=weights * ~missing, x0=start))
@@ -144,23 +142,23 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         noise = (
             problem.values.statistics.gradient_noise / (typical * statistics.curvature(A, y)).sqrt()
         )
-        uneven = (smoothed(image, A.grid.ndim) - found.bulk).abs() > 0.25 * found.bulk
+        uneven = (smoothed(image, A.grid.ndim) - found.background).abs() > 0.25 * found.background
         columns = A.T(torch.ones_like(y[:1]))
         shadowed = ratio(A.T(missing.to(y)), columns)
         model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, A.grid.ndim, 3)
         rim = grown(cells.cover > 0.5, A.grid.ndim) | (cells.cover > 0)
-        bulk = tissue_level(image, found.bulk, A)
+        background = tissue_level(image, found.background, A)
         squared_excess = pick((y - tissue) / level, cells).square()
         return problem._replace(y=y, weights=weights).having(
             level=level,
             columns=columns,
-            bulk=bulk,
+            background=background,
             noise=noise,
             weight_map=torch.where(
                 rim, _RIM, (1 + typical * (model_error / noise).square()).sqrt()
             ),
             rim=rim,
-            slack=rim * (_SLACK * bulk),
+            slack=rim * (_SLACK * background),
             skeleton=skeleton,
             cells=cells,
             basis=basis,
@@ -191,10 +189,6 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         warm_up = (_FIRST_BALANCE / problem.values.balance).clamp(max=1).expand_as(first)
         return State(super().init(problem), first, warm_up, first.new_zeros(len(first)))
 
-    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]:
-        state = [*state, torch.ones_like(state[-1])] if format == 1 else state
-        return [*state, state[-1].new_zeros(len(state[-1]))] if format < 3 else state
-
     def step(self, state: State, problem: Problem[PolyValues]) -> State:  # type: ignore[override]
         y, squared_weights = self._linearised(state, problem)
         values = (problem := _rebalanced(problem, state.warm_up)).values
@@ -219,18 +213,28 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
     def result(self, state: State, problem: Problem[PolyValues]) -> Tensor:
         """The projector interpolates between pixels, so their means are a little smoother."""
         A, y, _, _, values = problem
-        cells, bulk, unknown = values.cells, values.bulk, values.rim | values.cells.walled
+        cells, background, unknown = (
+            values.cells,
+            values.background,
+            values.rim | values.cells.walled,
+        )
         tissue = smoothed(state.image, problem.grid.ndim, 1 / 16)
         corrected, squared_weights = self._linearised(state, problem)
         share = ratio(squared_weights, values.squared_weights).clamp(max=1)
         seen = ratio(A.T(share), values.columns, 1.0)
-        detail = finish.lost_detail(corrected - A(tissue), share, seen, values.texture, bulk, A)
-        shading, part = state.bone * values.skeleton.shading, (2 * values.texture).clamp(max=1)
-        tissue = finish.levelled(tissue - part * shading, cells.lumen, ~unknown, bulk)
-        streaks = finish.faint_streaks(
-            finish.continued(tissue, unknown, bulk), grown(values.found.trace, 1), share, bulk, A
+        detail = finish.lost_detail(
+            corrected - A(tissue), share, seen, values.texture, background, A
         )
-        tissue = finish.continued(tissue + detail - part * streaks, unknown, bulk)
+        shading, part = state.bone * values.skeleton.shading, (2 * values.texture).clamp(max=1)
+        tissue = finish.levelled(tissue - part * shading, cells.lumen, ~unknown, background)
+        streaks = finish.faint_streaks(
+            finish.continued(tissue, unknown, background),
+            grown(values.found.trace, 1),
+            share,
+            background,
+            A,
+        )
+        tissue = finish.continued(tissue + detail - part * streaks, unknown, background)
         tissue = project_box(tissue, values.lower, values.upper)
         return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
 

@@ -9,12 +9,13 @@ from torch import Tensor, nn
 from ctgrad.data_terms.base import DataTerm
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count, number
-from ctgrad.operators.forward_model import ForwardModel, fitted
+from ctgrad.operators.fitted import fitted
 from ctgrad.operators.linear import check_tensor
 from ctgrad.operators.per_item import PerItem
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.parameters import Tunable, Values, leaves, map_tensors, readable
 from ctgrad.solvers.engine.blocks import LARGE
+from ctgrad.solvers.engine.compiled import Step
 from ctgrad.solvers.engine.implicit import attach_implicit_gradient, run_to_fixed_point
 from ctgrad.solvers.engine.loop import Loop, Progress
 from ctgrad.solvers.engine.problem import Problem, V, pose
@@ -46,8 +47,6 @@ class Solver(Tunable, Generic[V]):
     """
 
     no_fixed_point: ClassVar[str | None] = None  # why "implicit" cannot apply, if it cannot
-
-    overwrites: ClassVar[Any] = None  # the `step` that heeds `values.in_place`, if one does
     compiled = False
     weighs_photons = False  # whether `photon_weights` stand in for weights that are not given
     shared: Mapping[str, Any] = {}  # values that replace `prepare`'s: see `measure_on`
@@ -100,10 +99,6 @@ class Solver(Tunable, Generic[V]):
     def details(self, state: Any, problem: Problem[V]) -> dict[str, Tensor]:
         """Batched tensors for `Report.details`."""
         return {}
-
-    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]:
-        """Today's state from the tensors of a snapshot, which may have an earlier `format`."""
-        return state
 
     def forward(
         self, y: Tensor, A: nn.Module, weights: Tensor | None = None, x0: Tensor | None = None
@@ -215,7 +210,7 @@ class Solver(Tunable, Generic[V]):
                 'nothing, but a PerIteration parameter makes each step differ. Use "checkpoint".'
             )
         measured, problem = problem.y, self.prepare(self.weighted(problem)).having(**self.shared)
-        return Loop(self, problem, measured, record, self._may_overwrite(problem))
+        return Loop(self, problem, measured, record, self._overwriting(problem))
 
     def _report(self, image: Tensor, loop: Loop) -> Report:
         def for_each_item(tensor: Tensor) -> Tensor:
@@ -230,18 +225,23 @@ class Solver(Tunable, Generic[V]):
         details = map_tensors(for_each_item, self.details(loop.state, problem))
         return Report(image, loop.stopped_at, loop.converged, loop.history(), parameters, details)
 
-    def _may_overwrite(self, problem: Problem[V]) -> bool:
-        """Whether the problem is large, no gradient is wanted, and `step` is made for it."""
+    def _overwriting(self, problem: Problem[V]) -> Step | None:
+        """A `step_in_place` from the class that defines `step`, for a large problem without
+        gradients."""
         A, y = problem.A, problem.y
-        if type(self).step is not type(self).overwrites or not readable(y):
-            return False
+        if not readable(y):
+            return None
+        owner = next(each for each in type(self).__mro__ if "step" in vars(each))
+        if "step_in_place" not in vars(owner):
+            return None
         tensors = (*leaves(problem), *self.parameters(), *A.parameters())
         fixed = isinstance(A, Projector) and not A.system().vectors.requires_grad
         fixed = fixed and self.differentiate != "implicit"
         untracked = not torch.is_grad_enabled() or (
             fixed and not any(t.requires_grad for t in tensors)
         )
-        return untracked and y[0].numel() + A.grid.size >= LARGE
+        large = y[0].numel() + A.grid.size >= LARGE
+        return self.step_in_place if untracked and large else None  # type: ignore[return-value]
 
     def _finish(self, loop: Loop) -> Tensor:
         if self.differentiate == "implicit" and torch.is_grad_enabled():

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.errors import ConvergenceWarning, InputError
-from ctgrad.operators.forward_model import ForwardModel
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.parameters import leaves, map_tensors, readable, rebuild
 from ctgrad.solvers.engine.loop import CHECK, Algorithm, Loop, norms
 from ctgrad.solvers.engine.problem import Problem

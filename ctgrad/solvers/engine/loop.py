@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from ctgrad.errors import DivergenceError, InputError
+from ctgrad.migrations import upgraded_state
 from ctgrad.operators.sharded import agreed
 from ctgrad.parameters import leaves, map_tensors, readable, rebuild
-from ctgrad.solvers.engine.compiled import CompiledStep
+from ctgrad.solvers.engine.compiled import CompiledStep, Step
 from ctgrad.solvers.engine.heap import release_free_pages
 from ctgrad.solvers.engine.problem import Problem, blaming_maps
 from ctgrad.solvers.tuning.statistics import gain
@@ -37,7 +38,6 @@ class Algorithm(Protocol):
     def step(self, state: Any, problem: Problem[Any]) -> Any: ...
     def objective(self, state: Any, problem: Problem[Any]) -> Tensor: ...
     def result(self, state: Any, problem: Problem[Any]) -> Tensor: ...
-    def migrate(self, state: list[Tensor], format: int) -> list[Tensor]: ...
 
 
 class Progress:
@@ -75,7 +75,10 @@ class Progress:
 
 
 class Loop:
-    """One solve of a prepared problem. `measured` is its sinogram before it was prepared."""
+    """One solve of a prepared problem. `measured` is its sinogram before it was prepared.
+
+    An `overwriting` step, if there is one, is taken in place of the solver's pure one.
+    """
 
     def __init__(
         self,
@@ -83,9 +86,10 @@ class Loop:
         problem: Problem[Any],
         measured: Tensor,
         record: bool,
-        in_place: bool,
+        overwriting: Step | None,
     ) -> None:
         self.solver, self.record, self.tol = solver, record, solver.tol
+        in_place = overwriting is not None
         self.callback: Callable[[Progress], None] | None = None
         with blaming_maps(solver, problem.grid):
             self.everything = problem if problem.scheduled else solver.tune(problem)
@@ -95,9 +99,9 @@ class Loop:
             start = problem.x0.new_zeros(()).expand_as(problem.x0)
             self.everything = self.everything._replace(x0=start).having(in_place=True)
         self.problem, self.iteration, self.in_place = self.everything, 0, in_place
-        self.watching, self.step = readable(problem.y), solver.step
+        self.watching, self.step = readable(problem.y), overwriting or solver.step
         if solver.compiled and self.watching and not in_place:
-            self.step = CompiledStep(solver.step)  # type: ignore[assignment]
+            self.step = CompiledStep(solver.step)
         if torch.compiler.is_compiling():  # a watched loop compiles its step once, and reuses it
             self.watching = solver.tol > 0 or solver.iterations > _ONE_GRAPH
         size = len(problem.y)
@@ -157,10 +161,8 @@ class Loop:
                 f"the snapshot has format {snapshot['format']}, and this ctgrad reads formats "
                 f"up to {SNAPSHOT_FORMAT}. Upgrade ctgrad, or start the solve again."
             )
-        fresh, state = (
-            leaves(self.state),
-            self.solver.migrate(snapshot["state"], snapshot["format"]),
-        )
+        fresh = leaves(self.state)
+        state = upgraded_state(self.solver, snapshot["state"], snapshot["format"])
         if (
             snapshot["solver"] != type(self.solver).__name__
             or [t.shape for t in state] != [t.shape for t in fresh]

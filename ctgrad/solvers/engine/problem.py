@@ -12,8 +12,8 @@ from ctgrad.batching import flattened, paired, placed
 from ctgrad.errors import InputError
 from ctgrad.geometry import Grid
 from ctgrad.operators.filters import fill_in
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.linear import check_tensor
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.parameters import (
     PerIteration,
     Schedule,

@@ -75,11 +75,6 @@ class Regularized(Solver[V]):
         check_bounds(lower, upper)
         self.declare("any number", lower=lower, upper=upper)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "data_term" not in self._modules:  # format 1
-            self.data_term = checked(None)
-
     def prepare(self, problem: Problem[V]) -> Problem[V]:
         A, y, weights, x0, values = problem = super().prepare(problem)
         term, y, weights = survey(self.data_term, values.data_term, y, weights, A)
@@ -111,9 +106,9 @@ class Regularized(Solver[V]):
         spare, own = (torch.empty_like(image), dual) if in_place else (None, None)
 
         def primal(target: Tensor, dual: Any, step: Tensor, bounds: Any, prior: Any) -> Tensor:
-            force = R.force(dual, grid, prior)
-            if isinstance(force, Tensor):
-                target = torch.addcmul(target, step, force, value=-1)
+            gradient = R.adjoint(dual, grid, prior)
+            if isinstance(gradient, Tensor):
+                target = torch.addcmul(target, step, gradient, value=-1)
             return project_box(R.prox(target, prior), *bounds)
 
         def moved(dual: Any) -> Tensor:

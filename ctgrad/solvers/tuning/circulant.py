@@ -10,9 +10,8 @@ from ctgrad.hardware import counts_launches
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
 from ctgrad.operators.differences import Gradient
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import largest_eigenvalue
-from ctgrad.operators.projector import inner_projector
+from ctgrad.operators.projector import ForwardModel, inner_projector
 from ctgrad.solvers.tuning.central_slice import central_slice
 from ctgrad.solvers.tuning.ramp import Map
 

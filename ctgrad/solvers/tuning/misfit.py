@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.tuning import statistics
 
 _RUN = 31  # bins over which the noise is taken to be even
@@ -28,8 +28,8 @@ def expected_misfit(
     order = torch.where(counted, rough.detach(), torch.inf).argsort(-1)
     middle = rough.gather(-1, order.gather(-1, ((counts - 1) // 2).clamp_min(0)))
     variances = (counts * (middle / statistics.QUARTILE).square())[..., 0]
-    noise = statistics.over(variances, A) / math.prod(rough.shape[1:])
-    weight = statistics.over(used.square(), A) / math.prod(used.shape[1:])
+    noise = statistics.item_sum(variances, A) / math.prod(rough.shape[1:])
+    weight = statistics.item_sum(used.square(), A) / math.prod(used.shape[1:])
     model = weight * (statistics.MODEL_ERROR * statistics.level(y, A)).square()
     variance = (noise + model).clamp_min(torch.finfo(y.dtype).tiny)
     return (variance * math.prod(A.sinogram_shape)).sqrt()

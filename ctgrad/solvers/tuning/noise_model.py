@@ -6,13 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from ctgrad.operators.filters import smoothed
-from ctgrad.operators.forward_model import ForwardModel, fitted
+from ctgrad.operators.fitted import fitted
 from ctgrad.operators.per_item import PerItem
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.tuning.statistics import (
     column_sum,
+    item_sum,
     level,
     noisy_part,
-    over,
     ratio,
     roughness,
     thinned,
@@ -40,15 +41,15 @@ def noise_weights(y: Tensor, A: ForwardModel, rough: Tensor | None = None) -> Te
     inner = slice(2, -2) if y.shape[-1] > 4 else slice(None)
     noise = (roughness(noisy, torch.ones_like(part)).square() + _FLOOR**2).log()[..., inner]
     part = part[..., inner]
-    centred = part - over(part, A) / over(torch.ones_like(part), A)
-    growth = ratio(over(centred * noise, A), over(centred.square(), A)).clamp(0, _STEEPEST)
+    centred = part - item_sum(part, A) / item_sum(torch.ones_like(part), A)
+    growth = ratio(item_sum(centred * noise, A), item_sum(centred.square(), A)).clamp(0, _STEEPEST)
     return (growth / 2 * (1 - z.clamp(0, 3))).exp()
 
 
 def photon_weights(sinogram: Tensor, A: nn.Module) -> Tensor:
     """W for penalised weighted least squares (PWLS): about 1 over each ray's standard deviation.
 
-    The noise is estimated from the scan, so neither the dose nor the scale of the data need be known.
+    The noise is estimated from the scan, so neither the dose nor the data's scale need be known.
 
     Args:
         sinogram: line integrals, `(..., views, bins)` or `(..., views, rows, bins)`.

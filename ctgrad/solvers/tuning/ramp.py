@@ -15,9 +15,8 @@ from ctgrad.geometry import Grid
 from ctgrad.kernels.gridding import fast_length
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.ops import System, constant
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import largest_eigenvalue
-from ctgrad.operators.projector import inner_projector
+from ctgrad.operators.projector import ForwardModel, inner_projector
 from ctgrad.solvers.tuning.central_slice import central_slice
 
 Map = Callable[[Tensor], Tensor]

@@ -5,7 +5,7 @@ from typing import cast
 from torch import Tensor
 
 from ctgrad.analytic.fbp import fbp
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.cgls import CGLS
 
 

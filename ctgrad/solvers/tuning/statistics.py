@@ -12,9 +12,8 @@ import torch
 from torch import Tensor
 
 from ctgrad.operators.filters import smoothed
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import scrambled
-from ctgrad.operators.projector import Projector
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.regularizers.base import Statistics
 
 _RAYS, _FEWEST_VIEWS = 1 << 17, 2  # enough for any of these
@@ -24,7 +23,7 @@ QUARTILE = 0.6745  # the median of |n| for standard normal noise
 MODEL_ERROR = 0.002
 
 
-def over(x: Tensor, A: ForwardModel) -> Tensor:
+def item_sum(x: Tensor, A: ForwardModel) -> Tensor:
     """The sum over a sinogram's or an image's own axes, which are kept."""
     for axis in range(-1, -A.grid.ndim - 1, -1):  # in an order that the batch cannot change
         x = x.movedim(axis, -1).sum(-1).unsqueeze(axis)
@@ -51,16 +50,16 @@ def thinned(x: Tensor, A: ForwardModel) -> Tensor:
 def level(y: Tensor, A: ForwardModel) -> Tensor:
     """A typical line integral through the object; 1 for an empty scan."""
     y = thinned(y, A).abs()
-    return ratio(over(y.square(), A), over(y, A), 1.0)
+    return ratio(item_sum(y.square(), A), item_sum(y, A), 1.0)
 
 
 def attenuation(y: Tensor, A: ForwardModel, rough: Any = None) -> Tensor:
     """A typical attenuation in 1/mm: a typical line integral over the width of the shadow."""
     plain = A.as_projector()
     if plain is None:
-        return ratio(over(rough.square(), A), over(rough.abs(), A), 1.0)
+        return ratio(item_sum(rough.square(), A), item_sum(rough.abs(), A), 1.0)
     part = thinned(y, A).abs()
-    width = ratio(over(part.sum(-1, keepdim=True).square(), A), over(part.square(), A), 1.0)
+    width = ratio(item_sum(part.sum(-1, keepdim=True).square(), A), item_sum(part.square(), A), 1.0)
     return level(y, A) / (width * plain.sampling.bin_size)
 
 
@@ -78,7 +77,7 @@ def noisy_part(y: Tensor, A: ForwardModel, rough: Tensor | None = None) -> Tenso
         return y
     if rough is None:  # one step of steepest descent shows the pattern too
         rough = A.T(y)
-        rough = rough * ratio(over(rough.square(), A), over(A(rough).square(), A))
+        rough = rough * ratio(item_sum(rough.square(), A), item_sum(A(rough).square(), A))
     return y - A(smoothed(smoothed(rough, A.grid.ndim, 1 / 4), A.grid.ndim, 1 / 4))
 
 
@@ -95,7 +94,7 @@ def noise(y: Tensor, weights: Tensor, A: ForwardModel, noisy: Tensor | None = No
 def typical_weight(y: Tensor, weights: Tensor, A: ForwardModel) -> Tensor:
     """The mean of W² over the rays that cross the object and have a weight."""
     used = _crossing(y, weights, A).reshape(thinned(y, A).shape).to(y.dtype)
-    return ratio(over(used * thinned(weights, A).square(), A), over(used, A), 1.0)
+    return ratio(item_sum(used * thinned(weights, A).square(), A), item_sum(used, A), 1.0)
 
 
 def curvature(A: ForwardModel, like: Tensor) -> Tensor | float:

@@ -6,8 +6,8 @@ They bound AᵀA only if no entry of A is negative. For any other operator, ‖A
 import torch
 from torch import Tensor
 
-from ctgrad.operators.forward_model import ForwardModel
 from ctgrad.operators.lanczos import scrambled
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.parameters import readable
 
 _GRAZING = 1e-3  # of a pixel: a ray that is shorter than this inside the grid has missed it

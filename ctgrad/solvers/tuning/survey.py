@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ctgrad.data_terms.base import DataTerm, RayNoise, TermValues
 from ctgrad.data_terms.least_squares import LeastSquares
-from ctgrad.operators.forward_model import ForwardModel
+from ctgrad.operators.projector import ForwardModel
 from ctgrad.parameters import at_iteration
 from ctgrad.solvers.tuning import statistics
 

@@ -68,6 +68,6 @@ def test_interpolation_is_numpys():
 def test_the_outline_is_finer_than_the_grid():
     y = scan("rod").sinogram
     found, exact = find_metal(y, A), IMPLANTS["rod"][0].shape.chords(A.beam)
-    contrast = density_within(y, found.labels > 0, A, found.bulk.item()) / found.bulk
+    contrast = density_within(y, found.labels > 0, A, found.background.item()) / found.background
     fine = outline(contrast, fbp(y, A), found.labels, 1, A).lengths
     assert distance(fine, exact) < min(0.08, 0.6 * distance(A((found.labels > 0).float()), exact))

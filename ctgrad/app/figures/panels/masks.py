@@ -10,6 +10,7 @@ from ctgrad.app.figures import pictures
 from ctgrad.app.runs.outcome import Outcome
 from ctgrad.app.settings import Config
 
+_OUTLINES = {"metal": "metal found", "unexplained": "still reads as metal"}
 _KINDS = {"trace": "tab:blue", "overlap": "tab:orange", "starved": "tab:red"}
 
 
@@ -37,6 +38,9 @@ def outline(axes: Any, outcome: Outcome, at: list[int] | None, plane: int) -> No
                 axes.contour(
                     cut, [0.5], colors=colour, linewidths=0.6, extent=extent, origin="lower"
                 )
+                axes.plot([], [], color=colour, linewidth=1, label=_OUTLINES[name])
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="lower right", fontsize=7, handlelength=1, borderpad=0.3)
 
 
 def _pieces(labels: np.ndarray, axes: Any) -> None:

@@ -1,7 +1,7 @@
-"""What a solver knows of its operator."""
+"""Any linear module as the `ForwardModel` that a solver needs."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from torch import Tensor, nn
 
@@ -15,30 +15,7 @@ from ctgrad.operators.linear import (
     grid_of,
     output_like,
 )
-
-if TYPE_CHECKING:
-    from ctgrad.operators.projector import Projector
-
-
-class ForwardModel(LinearOperator):
-    """An operator from images to sinograms that have as many axes. This is the whole protocol:
-
-    `A(x)`, `A.T(y)`, `A.norm(like)`, `A[views]`, `A.grid`, `A.sinogram_shape` and
-    `A.as_projector()`. `fitted` gives all of it to any linear module.
-    """
-
-    grid: Grid
-    sinogram_shape: tuple[int, ...]
-
-    def as_projector(self, like: Tensor | None = None) -> "Projector | None":
-        """The plain projector that this operator equals, if there is one.
-
-        With one, automatic values follow from its geometry. Without one, they are measured.
-        """
-        return None
-
-    def _output_like(self, like: Tensor) -> Tensor:
-        return like.new_zeros(()).expand(*like.shape[: -self.grid.ndim], *self.sinogram_shape)
+from ctgrad.operators.projector import ForwardModel, Projector
 
 
 class Fitted(ForwardModel):
@@ -79,7 +56,7 @@ class Fitted(ForwardModel):
             return super().norm(like)
         return like.new_zeros(()) + self.operator.norm(like.new_zeros(()).expand(self.grid.shape))
 
-    def as_projector(self, like: Tensor | None = None) -> "Projector | None":
+    def as_projector(self, like: Tensor | None = None) -> Projector | None:
         return self._plain[0]
 
     def folded(self, rays: Any) -> Any:
