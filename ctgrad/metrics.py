@@ -27,8 +27,9 @@ def psnr(
 
     Example:
         >>> reference = torch.eye(8)
-        >>> ctgrad.metrics.psnr(reference + torch.tensor([0.1, 0.01])[:, None, None], reference)
-        tensor([20.0000, 40.0000])
+        >>> images = reference + torch.tensor([0.1, 0.01])[:, None, None]
+        >>> ctgrad.metrics.psnr(images, reference).round()
+        tensor([20., 40.])
     """
     image, reference = _scaled(image, reference, data_range, ndim)
     return -10 * _mean((image - reference).square(), ndim).clamp_min(1e-30).log10()

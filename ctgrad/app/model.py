@@ -16,6 +16,7 @@ from ctgrad.app.stored import MODEL_FORMAT, OF_A_METHOD, read_model
 from ctgrad.operators.projector import Projector, inner_projector
 from ctgrad.scans import atomic
 from ctgrad.solvers.tuning import statistics
+from ctgrad.solvers.tuning.wedge import missing_wedge
 
 Ranges = dict[str, list[float]]
 # What each condition is called, and the factor by which a scan may lie outside its range.
@@ -47,12 +48,9 @@ def best_weights(folder: Path) -> dict[str, Tensor]:
 @torch.no_grad()
 def widened(ranges: Ranges, y: Tensor, A: Projector) -> Ranges:
     """The least and the greatest of each condition, with those of some more scans."""
-    across = A.system().vectors[:, 2, :2].detach()
-    turns = torch.atan2(across[:, 1], across[:, 0]).remainder(math.pi).sort().values
-    gaps = turns.diff(append=turns[:1] + math.pi).sort().values
     found = {
         "views": [A.sinogram_shape[0]],
-        "arc_deg": [math.degrees(math.pi - gaps[-1] + gaps[max(0, len(gaps) - 2)])],
+        "arc_deg": [180 * (1 - missing_wedge(A, y).share.item())],
         "pixel_mm": [A.grid.spacing[-1]],
         "bin_mm": [A.sampling.bin_size],
         "attenuation": statistics.attenuation(y, A).flatten().tolist(),

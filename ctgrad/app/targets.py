@@ -82,7 +82,8 @@ def build(node: Any, key: str, made: Any = None, **offered: Any) -> Any:
 def arguments_of(made: Callable[..., Any]) -> dict[str, inspect.Parameter]:
     """Its named arguments. A class that takes `**options` has its parents' as well."""
     found: dict[str, inspect.Parameter] = {}
-    for each in [kind.__init__ for kind in made.__mro__] if isinstance(made, type) else [made]:  # type: ignore[misc]
+    kinds = [vars(kind) for kind in made.__mro__] if isinstance(made, type) else []
+    for each in [kind["__init__"] for kind in kinds if "__init__" in kind] or [made]:
         try:
             own = inspect.signature(each).parameters
         except ValueError:  # a built-in

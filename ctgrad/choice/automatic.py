@@ -1,6 +1,7 @@
 """The best image that we can stand behind, with nothing to tune."""
 
 import functools
+import itertools
 import math
 import sys
 from collections.abc import Callable
@@ -26,9 +27,8 @@ from ctgrad.solvers.pdhg import PDHG
 
 METHODS = ("learned_pdhg", "pdhg", "poly_mar")
 _FEWEST_VIEWS = 2 * FOLDS  # so that two are left out, whose errors can be compared
-_STEP, _MOST_STEPS = 1.6, 5  # between the strengths that are tried, and from the first
-_TRIAL_ITERATIONS, _TRIAL_TOL = 4, 1e-3  # of the network, and of TV
-_TV_STRENGTH = 0.5  # where the search starts
+_FIRST = {"learned_pdhg": 1.0, "pdhg": 0.5}  # the strengths that suit white noise
+_STEP, _MOST_STEPS = 1.6, 6  # between the strengths that are tried, and from the first
 
 
 class Choice(NamedTuple):
@@ -116,28 +116,22 @@ def choose(
     @functools.cache
     def errors(method: str, strength: float) -> Tensor:
         """The mean squared error of each view that was left out."""
-        solver = solver_for(method, strength)
-        if method == "learned_pdhg":
-            solver.iterations = _TRIAL_ITERATIONS
-        solver.tol = _TRIAL_TOL * (solver.tol > 0)
-        return (others(solver(y, A)) - unseen).square().flatten(1).mean(1)
+        return (others(solver_for(method, strength)(y, A)) - unseen).square().flatten(1).mean(1)
 
-    def best_strength(method: str, first: float) -> float:
-        """It moves from `first` only while that is clearly better."""
-        for factor in (_STEP, 1 / _STEP) if strength is None else ():
-            ladder = [float(f"{first * factor**n:.2g}") for n in range(_MOST_STEPS + 1)]
-            at = 0
-            while at < _MOST_STEPS and _beats(*(errors(method, ladder[n]) for n in (at + 1, at))):
-                at += 1
-            if at:
-                return ladder[at]
-        return strength or first
+    def climbed(method: str) -> float:
+        """The noise rule errs low, as it cannot see noise that a detector has blurred, nor errors
+        of the model. So the strength rises from the rule's for as long as that is clearly better."""
+        ladder = [float(f"{_FIRST[method] * _STEP**n:.2g}") for n in range(_MOST_STEPS + 1)]
+        for weaker, stronger in itertools.pairwise(ladder):
+            if not _beats(errors(method, stronger), errors(method, weaker)):
+                return weaker
+        return ladder[-1]
 
-    firsts = {"learned_pdhg": 1.0, "pdhg": _TV_STRENGTH}
     if method is None:
-        learned, plain = (errors(name, strength or first) for name, first in firsts.items())
-        method = "pdhg" if _beats(plain, learned) else "learned_pdhg"
-    chosen = best_strength(method, firsts.get(method, 1.0))
+        learned = strength or climbed("learned_pdhg")
+        plain = errors("pdhg", strength or float(f"{_FIRST['pdhg'] * learned:.2g}"))
+        method = "pdhg" if _beats(plain, errors("learned_pdhg", learned)) else "learned_pdhg"
+    chosen = strength or climbed(method)
     error = math.sqrt(errors(method, chosen).mean())
     reason = f"it predicts {len(unseen)} left-out views best, with an RMS error of {error:.3g}"
     return Choice(method, chosen, reason)

@@ -9,7 +9,7 @@ energy, and with mirrored borders the bank's norm is that of its frequency respo
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import torch
@@ -18,6 +18,7 @@ from torch.nn import functional
 
 from ctgrad.batching import by_slices
 from ctgrad.geometry import Grid
+from ctgrad.hardware import untracked
 
 _REACH = 3  # pixels from a filter's middle to its edge
 _SIDE = 2 * _REACH + 1
@@ -30,6 +31,7 @@ _UNEVEN = 1.5  # a plane of a volume counts if its pixels are at most this much 
 class Experts(NamedTuple):
     """A bank's values as they are used, each with a batch axis of 1."""
 
+    filters: Tensor  # K
     analysis: Tensor  # K / a, for tiles
     synthesis: Tensor  # K a, likewise
     scales: Tensor  # a
@@ -60,13 +62,13 @@ class FilterBank(nn.Module):
         filters = filters / (_BETWEEN * response.square().sum((0, -1)).max()).sqrt()
         scales, sharpness = self.scales.to(like).exp().repeat(2, 1, 1, 1), self.sharpness.to(like)
         tiled = _tiled(filters / scales), _tiled(filters * scales)
-        found = *tiled, scales, 1 + sharpness.exp(), self.concavity.to(like).sigmoid()
+        found = filters, *tiled, scales, 1 + sharpness.exp(), self.concavity.to(like).sigmoid()
         return Experts(*(each[None] for each in found))
 
 
 def energy(image: Tensor, unit: Tensor, grid: Grid, experts: Experts) -> Tensor:
     """Of each pixel of `image / unit`. Of a volume, it is the mean over its kinds of plane."""
-    _, _, scales, sharpness, concavity = (each[0] for each in experts)
+    *_, scales, sharpness, concavity = (each[0] for each in experts)
 
     def of_slices(slices: Tensor, unit: Tensor) -> Tensor:
         size = _responses(slices, unit, experts).abs().unflatten(1, (4, -1))
@@ -79,7 +81,7 @@ def energy(image: Tensor, unit: Tensor, grid: Grid, experts: Experts) -> Tensor:
 
 def gradient(image: Tensor, unit: Tensor, weight: Tensor, grid: Grid, experts: Experts) -> Tensor:
     """Of the sum of `weight · unit · energy`."""
-    _, synthesis, _, sharpness, concavity = (each[0] for each in experts)
+    filters, _, synthesis, scales, sharpness, concavity = (each[0] for each in experts)
 
     def of_slices(slices: Tensor, unit: Tensor, weight: Tensor) -> Tensor:
         t, (height, width) = _responses(slices, unit, experts), slices.shape[1:]
@@ -90,7 +92,19 @@ def gradient(image: Tensor, unit: Tensor, weight: Tensor, grid: Grid, experts: E
         tiles = functional.conv_transpose2d(slopes, synthesis).to(slices.dtype)
         return weight * _folded(functional.pixel_shuffle(tiles, 2)[:, 0], (height, width))
 
-    return _over_planes(of_slices, grid, image, unit, weight)
+    def fused(slices: Tensor, unit: Tensor, weight: Tensor) -> Tensor:
+        from ctgrad.kernels.cpu.experts import filtered_slopes
+
+        wide, *bank = (
+            t.detach().numpy()
+            for t in (_mirrored(slices / unit, False), filters[:, 0], scales[:, 0])
+        )
+        found = filtered_slopes(wide, *bank, sharpness.item(), concavity.item())  # type: ignore[call-arg]
+        return weight * _folded(torch.from_numpy(found), slices.shape[1:], False)
+
+    plain = image.device.type == "cpu" and all(map(untracked, (image, unit, weight, *experts)))
+    fast = plain and not (unit[0].numel() > 1 or weight[0].numel() > 1)
+    return _over_planes(fused if fast else of_slices, grid, image, unit, weight)
 
 
 def _tiled(filters: Tensor) -> Tensor:
@@ -144,23 +158,23 @@ def _huber(size: Tensor) -> Tensor:
     return functional.huber_loss(size, torch.zeros_like(size), reduction="none")
 
 
-def _mirror(size: int, like: Tensor) -> Tensor:
-    """The pixel that each one of a line with mirrored borders is. Their count is even."""
-    index = torch.arange(-_REACH, size + size % 2 + _REACH, device=like.device) % (2 * size)
+def _mirror(size: int, like: Tensor, even: bool) -> Tensor:
+    """The pixel that each one of a line with mirrored borders is. Tiles need an `even` count."""
+    index = torch.arange(-_REACH, size + size % 2 * even + _REACH, device=like.device) % (2 * size)
     return torch.minimum(index, 2 * size - 1 - index)
 
 
-def _mirrored(slices: Tensor) -> Tensor:
+def _mirrored(slices: Tensor, even: bool = True) -> Tensor:
     for axis in (-2, -1):
-        slices = slices.index_select(axis, _mirror(slices.shape[axis], slices))
+        slices = slices.index_select(axis, _mirror(slices.shape[axis], slices, even))
     return slices
 
 
-def _folded(wide: Tensor, shape: tuple[int, int]) -> Tensor:
+def _folded(wide: Tensor, shape: Sequence[int], even: bool = True) -> Tensor:
     """The transpose of `_mirrored`."""
     for axis, size in zip((-2, -1), shape, strict=True):
         zeros = torch.zeros_like(wide.narrow(axis, 0, size))
-        wide = zeros.index_add(axis, _mirror(size, wide), wide)
+        wide = zeros.index_add(axis, _mirror(size, wide, even), wide)
     return wide
 
 

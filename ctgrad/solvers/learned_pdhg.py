@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ctgrad.batching import by_slices
 from ctgrad.operators.filters import smoothed
@@ -19,10 +19,12 @@ from ctgrad.solvers.recurrent_unet import RecurrentUNet
 from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.noise_model import noise_map
 from ctgrad.weights import load_shipped
+from ctgrad.solvers.tuning.wedge import Wedge, missing_wedge
 
 # The shipped weights were trained with these, so a change needs a new training.
 _WARM_UP, _TV_STRENGTH, _TV_STEPS, _INNER_STEPS = 12, 0.35, 2, 1
 _DENSITY = 0.17, 3.1  # views for each pixel across: the range that the network has seen
+_ADAPTATION = 5.0  # so that `adaptation` learns fast enough at a network's rate
 _NOISE = 0.01, 1.0  # a pixel's noise over the object's attenuation, likewise
 
 
@@ -36,6 +38,7 @@ class Duals(NamedTuple):
 class LearnedValues(PDHGValues):
     # From `prepare`:
     noise: Tensor  # of each pixel, in 1/mm
+    wedge: Wedge
     seen: Tensor  # 0 for an empty scan, and else 1
 
 
@@ -86,13 +89,22 @@ class LearnedPDHG(PDHG[LearnedValues]):
         super().__init__(prior, iterations, tol, differentiate, inner_steps=_INNER_STEPS, **options)
         with torch.random.fork_rng([], enabled=pretrained):  # leave the user's random numbers alone
             self.network = RecurrentUNet().requires_grad_(trainable)
+        # For a training on limited angles or a hardened beam. The shipped weights leave them at 0.
+        self.adaptation = nn.Parameter(torch.zeros(2), trainable)
         if pretrained:
             load_shipped(self.network, "learned_pdhg")
 
     def prepare(self, problem: Problem[LearnedValues]) -> Problem[LearnedValues]:
-        A, y, weights, _, v = problem = super().prepare(problem)
+        uncertainty, hardening = _ADAPTATION * self.adaptation.to(problem.y)
+        bend = problem.y / statistics.level(problem.y, problem.A) - 1
+        linear = torch.addcmul(problem.y, hardening * bend, problem.y)
+        A, y, weights, _, v = problem = super().prepare(problem._replace(y=linear))
+        wedge = missing_wedge(A, y)
         noise = v.statistics.image_noise * noise_map(weights, v.typical_weight, A)
-        return problem.having(noise=noise, seen=(statistics.item_sum(y.abs(), A) > 0).to(y))
+        noise = noise + wedge.share * _magnitude(uncertainty) * v.statistics.attenuation
+        return problem.having(
+            wedge=wedge, noise=noise, seen=(statistics.item_sum(y.abs(), A) > 0).to(y)
+        )
 
     def init(self, problem: Problem[LearnedValues]) -> State:
         """Plain TV is many times cheaper than the network, and takes out most streaks."""
@@ -135,7 +147,9 @@ class LearnedPDHG(PDHG[LearnedValues]):
             torch.full_like(smooth, math.log(min(max(density, _DENSITY[0]), _DENSITY[1])) + 0.4),
             4 * dual.misfit.clamp(max=1.1).expand_as(smooth) - 3,
         )
-        (change, finish), memory = self._networked(details, context, dual.memory)
+        upright = (tuple(map(v.wedge.upright, each)) for each in (details, context))
+        outputs, memory = self._networked(*upright, dual.memory)
+        change, finish = map(v.wedge.back, outputs)
         corrected = project_box(torch.addcmul(smooth, v.seen * noise, change), v.lower, v.upper)
         return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)
 
@@ -164,3 +178,8 @@ class LearnedPDHG(PDHG[LearnedValues]):
         )
         images = tuple(each.reshape(like.shape).to(like.dtype) for each in outputs.unbind(1))
         return images, kept.reshape(memory.shape)
+
+
+def _magnitude(value: Tensor) -> Tensor:
+    """`abs`, but with a gradient at 0."""
+    return torch.where(value < 0, -value, value)

@@ -40,7 +40,8 @@ def test_what_is_drawn_keeps_to_its_range_and_fits_its_projector():
     assert 10 <= min(map(len, angles)) < max(map(len, angles)) <= 30
     assert 30 <= min(arcs) < 50 < 70 < max(arcs) <= 90
     assert 3 < sum(each.reference.max() > 0.09 for each in batches) < 12
-    assert all(distance(each.projector(each.reference), each.sinogram) < 0.1 for each in batches)
+    for y, A, reference, _ in batches:  # the median, as a bin averages intensities beside metal
+        assert (A(reference) - y)[y > 0].abs().median() < 0.03 * y.max()
 
 
 def test_each_item_has_its_own_dose():

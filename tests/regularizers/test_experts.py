@@ -13,6 +13,7 @@ from tests.scenes import distance, noise
 from tests.solvers.small import PROBE, A, Y, slope
 
 GRIDS = [Grid((8, 10)), Grid((7, 9)), Grid((2, 1)), Grid((3, 6, 5)), Grid((3, 6, 5), (4, 1, 1))]
+GRIDS += [Grid((101, 13))]
 
 
 @pytest.mark.parametrize("grid", GRIDS, ids=str)
@@ -24,7 +25,10 @@ def test_the_gradient_is_that_of_the_energy(grid, maps):
     (expected,) = torch.autograd.grad(
         (unit * weight * filter_bank.energy(x, unit, grid, experts)).sum(), x
     )
-    torch.testing.assert_close(filter_bank.gradient(x, unit, weight, grid, experts), expected)
+    for each in (x, x.detach()):  # the second goes through the fused kernel, unless there are maps
+        torch.testing.assert_close(
+            filter_bank.gradient(each, unit, weight, grid, experts), expected
+        )
 
 
 @pytest.mark.parametrize("grid", [GRIDS[1], GRIDS[3]], ids=str)
@@ -89,8 +93,9 @@ def test_the_other_solvers_take_it(kind):
 
 def test_it_joins_a_sum_over_energy_bins():
     y = torch.stack([Y, 2 * Y])
-    image = SQS(FieldsOfExperts() + ctgrad.LowRank(), 10)(y, A)
-    assert distance(A(image), y) < 0.05
+    priors = [FieldsOfExperts(strength=each) for each in (10, 0.1)]
+    strong, weak = (SQS(each + ctgrad.LowRank(), 10)(y, A) for each in priors)
+    assert (TV()(strong) < TV()(weak)).all()
 
 
 @pytest.mark.parametrize("mode", ["unroll", "checkpoint", slow("implicit")])

@@ -11,11 +11,12 @@ from hydra import compose, initialize_config_dir
 from ctgrad import ConeBeam, FanBeam, ParallelBeam, Projector, fbp
 from ctgrad.app import settings
 from ctgrad.app.sources import open_source
+from ctgrad.migrations import ADDED_CORRECTIONS
 from ctgrad.phantoms import Ellipse
 
 KINDS = ("parallel", "fan", "cone")
 OFF = dict.fromkeys(
-    [f"data.{name}" for name in (*settings._CORRECTIONS, "stripes")], False
+    [f"data.{name}" for name in (*ADDED_CORRECTIONS, "stripes")], False
 )  # fmt: skip
 
 

@@ -61,7 +61,7 @@ class PhantomSource(Source):
         beam = scanner.build_beam(merged, volume=default.ndim == 3)
         self.beam = beam[:: count("data.view_step", data["view_step"])]
         geometry = scanner.filled_geometry(keys, merged)
-        self.config = config | {"geometry": geometry, "grid": scanner.filled_grid(self.grid)}
+        self.config = self.config | {"geometry": geometry, "grid": scanner.filled_grid(self.grid)}
 
     def describe(self, data: Config) -> tuple[Phantom, Grid, Config]:
         """The phantom, and the grid and the scanner that it has unless the user says otherwise."""

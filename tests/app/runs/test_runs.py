@@ -55,8 +55,9 @@ def test_a_stored_run_of_format_1_still_runs(app):
     assert metrics(run)["psnr"] == pytest.approx(metrics(folder)["psnr"], abs=0.3)
 
 
-@pytest.mark.parametrize("algo", settings.choices("algo"))
+@pytest.mark.parametrize("algo", sorted({*settings.choices("algo")} - {"auto", "lpd", "unet"}))
 def test_every_algo_runs(app, algo):
+    """Those that are left out choose or need a training, and have tests of their own."""
     short = [] if algo == "fbp" else ["algo.iterations=6"]
     run = app(f"algo={algo}", *SMALL, *short)
     assert image(run).shape == (48, 48)

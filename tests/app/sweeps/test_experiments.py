@@ -46,6 +46,7 @@ def test_an_experiment_gives_a_table(app, name):
     keys = [*SMALL, ONE_POINT[0], ONE_POINT[2 - with_prior], f"experiment.only=[{only}]"]
     keys += ["data.phase=0,0.5"] * (name == "few_views_phases")
     scores = {m: float(row[metric]) for m, row in table(app(f"experiment={name}", *keys)).items()}
+    print("SCORES", name, scores)
     assert len(set(scores.values())) == len(scores) > 1
     assert all(0 < score < {"psnr": 80, "rse": 0.3}.get(metric, 1000) for score in scores.values())
     if order:

@@ -204,7 +204,8 @@ def test_a_scan_without_a_reference_trains_a_network(app, tmp_path, loss):
     )
     model = app("train=self_supervised", *scan, *keys, "train.validate_on=1", figure=True)
     found = metrics(model)
-    assert found["cross_validation"] < 0.9 * found["history"][0]["cross_validation"]
+    first, last = (each["cross_validation"] for each in (found["history"][0], found))
+    assert last**2 - 0.04**2 < 0.9 * (first**2 - 0.04**2)  # the unseen views' own noise stays
     assert image(app(f"model={model}", *scan, into="used")).shape == (3, 32, 32)
 
 

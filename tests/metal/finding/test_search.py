@@ -115,7 +115,7 @@ def test_a_generous_outline_keeps_the_tissue_inside_it():
         each(simulated.sinogram, A)
         for each in (PolyMAR(iterations=40, metal=masks), NMAR(metal=masks))
     )
-    assert errors(ours, simulated)[0] < 0.85 * errors(nmar, simulated)[0]
+    assert errors(ours, simulated)[0] < 0.6 * errors(nmar, simulated)[0]
 
 
 @pytest.mark.parametrize("outline", [torch.ones(48, 48), torch.ones(96), "mask.png"])

@@ -1,26 +1,29 @@
-"""What was stored in format 1 still opens. `format_1` holds what that release made of one scan."""
+"""What a release stored still opens. `format_1` and `release_2` hold what two made of one scan."""
 
 import copy
+import functools
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
 
 import ctgrad
+from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalSolver
+from tests.app.folders import image
 from tests.scenes import distance
 
 FOLDER = Path(__file__).parent / "format_1"
 STORED = torch.load(FOLDER / "tensors.pt", weights_only=True)
 Y = STORED["y"]
 THEN = {"iterations": 10, "tol": 0, "balance": 3.0, "inner_steps": 3, "texture": 0.0}
-MENDED = {
-    "FSPDHG": ctgrad.FSPDHG(iterations=10, tol=0),
-    "PrePDHG": ctgrad.PrePDHG(iterations=10, tol=0),
-    "PolyMAR": ctgrad.PolyMAR(**THEN),
-    "layer": ctgrad.PolyMAR(ctgrad.TV(strength=ctgrad.PerIteration([1, 2])), distrust=0.7, **THEN),
-}
+SECOND = Path(__file__).parent / "release_2"
+# PolyMAR's model has been corrected since: the first release left a haze in air and spread the
+# metal over its rim. So its images agree with the stored ones only in the tissue, to within this.
+CORRECTED = {"PolyMAR": 0.07, "layer": 0.16}
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +31,7 @@ def pickles():
     return torch.load(FOLDER / "pickles.pt", weights_only=False)
 
 
-@pytest.mark.parametrize("name", [name for name in STORED["images"] if name not in MENDED])
+@pytest.mark.parametrize("name", [name for name in STORED["images"] if name not in CORRECTED])
 def test_a_pickled_solver_gives_its_image(pickles, name):
     solver = copy.deepcopy(pickles["solvers"][name])
     if isinstance(solver, MetalSolver):
@@ -37,11 +40,42 @@ def test_a_pickled_solver_gives_its_image(pickles, name):
     assert distance(solver(Y, pickles["A"]), STORED["images"][name]) < 1e-3
 
 
-@pytest.mark.parametrize("name", MENDED)
-def test_a_pickle_of_a_mended_method_keeps_its_settings(pickles, name):
-    today = copy.deepcopy(MENDED[name])
+@pytest.mark.parametrize("name", CORRECTED)
+def test_a_pickle_of_poly_mar_keeps_its_settings_and_its_tissue(pickles, name):
+    report, stored = pickles["solvers"][name].solve(Y, pickles["A"]), STORED["images"][name]
+    tissue = ~grown(report.details["metal"] > 0, 2)
+    assert distance(report.image[tissue], stored[tissue]) < CORRECTED[name]
+    trained = {"regularizer": ctgrad.TV(strength=ctgrad.PerIteration([1, 2])), "distrust": 0.7}
+    today = ctgrad.PolyMAR(**THEN, **(trained if name == "layer" else {}))
     today.inner_momentum = 0.0
-    torch.testing.assert_close(pickles["solvers"][name](Y, pickles["A"]), today(Y, pickles["A"]))
+    torch.testing.assert_close(report.image, today(Y, pickles["A"]))
+
+
+def test_the_second_releases_pickles_give_their_images(pickles):
+    stored = torch.load(SECOND / "pickles.pt", weights_only=False)
+    for name, solver in stored["solvers"].items():
+        assert distance(solver(Y, pickles["A"]), stored["images"][name]) < 1e-4, name
+    assert torch.equal(stored["report"].image, stored["images"]["PDHG"])
+    assert stored["metal"].background == stored["metal"].bulk > 0
+
+
+def test_the_second_releases_run_repeats_and_counts_as_finished(app, tmp_path, capsys):
+    stored = shutil.copytree(SECOND / "run", tmp_path / "run")
+    np.testing.assert_allclose(
+        image(app("--config-path", stored, into="again")), image(stored), atol=1e-5
+    )
+    keys = "algo=pdhg data=head grid.size=24 geometry.angles=24 geometry.bins=40 algo.iterations=10"
+    app(*keys.split(), "resume=true")
+    assert "finished already" in capsys.readouterr().out
+
+
+def test_a_regularizer_may_define_force(pickles):
+    class Halved(ctgrad.TV):
+        def force(self, dual, grid, values):
+            return super().force(dual, grid, values) / 2
+
+    halved, usual = (ctgrad.PDHG(each(), 5)(Y, pickles["A"]) for each in (Halved, ctgrad.TV))
+    assert distance(halved, usual) > 1e-3
 
 
 @pytest.mark.parametrize("format", [2, 3])
@@ -68,12 +102,14 @@ def test_other_pickles_open_whole(pickles):
 def test_a_snapshot_is_gone_on_from(pickles, name):
     snapshot, make = STORED["snapshots"][name], getattr(ctgrad, name)
     later = []
+    if name in ("FSPDHG", "PrePDHG"):
+        make = functools.partial(make, metal=ctgrad.MetalMasks(method="threshold"))
     report = make(iterations=10, tol=0).solve(
         Y, pickles["A"], resume=snapshot, callback=lambda at: later.append(at.iteration)
     )
     assert later == [10]
     assert torch.equal(report.history["change"][:5], snapshot["change"][:, 0])
-    if name in MENDED:  # the image differs, but it does go on from the stored state
+    if name in CORRECTED:  # the image differs, but it does go on from the stored state
         blank = snapshot | {"state": [0 * tensor for tensor in snapshot["state"]]}
         other = make(iterations=10, tol=0).solve(Y, pickles["A"], resume=blank).image
         assert distance(report.image, STORED["images"][name]) < distance(
