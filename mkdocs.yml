@@ -38,6 +38,7 @@ nav:
   - Tutorials:
       - tutorials.md
       - tutorials/first_reconstruction.md
+      - tutorials/trained_priors.md
       - tutorials/lab_scan.md
       - tutorials/metal.md
       - tutorials/metal_dicom.md
@@ -45,6 +46,7 @@ nav:
       - tutorials/low_dose.md
       - tutorials/beam_hardening.md
       - tutorials/spectral.md
+      - tutorials/training.md
       - tutorials/unrolled_network.md
       - tutorials/own_operator.md
       - tutorials/calibration.md
@@ -54,16 +56,27 @@ nav:
   - coming_from.md
   - Your scans: [files.md, corrections.md, large_scans.md, runs.md, sweeps.md]
   - Methods:
-      [conventions.md, regularizers.md, metal.md, metal_images.md, few_views.md, fractional_tv.md,
-       beam_hardening.md, spectral.md, published.md]
-  - Your code: [layers.md, operators.md, own_code.md]
-  - Speed: [backends.md, distributed.md, benchmarks.md]
+      [priors.md, conventions.md, regularizers.md, metal.md, metal_images.md, few_views.md,
+       fractional_tv.md, beam_hardening.md, spectral.md, published.md]
+  - Your code: [training.md, layers.md, operators.md, own_code.md]
+  - Speed: [backends.md, distributed.md]
+  - Results:
+      [results/priors.md, results/training.md, results/metal.md, results/few_views.md,
+       results/fractional_tv.md, results/beam_hardening.md, results/spectral.md, results/corrections.md,
+       benchmarks.md]
   - Reference:
-      - api/ctgrad.md
+      - api/geometry.md
+      - api/reconstruction.md
+      - api/regularizers.md
+      - api/metal.md
+      - api/extending.md
+      - api/errors.md
       - api/ctgrad.operators.md
       - api/ctgrad.prox.md
       - api/ctgrad.physics.md
       - api/ctgrad.phantoms.md
       - api/ctgrad.scans.md
       - api/ctgrad.published.md
+      - api/ctgrad.learning.md
+      - api/ctgrad.metrics.md
   - Contributing: [contributing.md, architecture.md]

@@ -14,8 +14,8 @@ from timing import table
 
 import ctgrad
 from ctgrad.app import stored
-from ctgrad.app.model import best_weights
 from ctgrad.app.targets import build
+from ctgrad.app.trained import load_weights
 
 ARCS = 90, 60, 30
 
@@ -26,7 +26,7 @@ def rows(folder: Path) -> Iterator[list[object]]:
         {"regularizer": build(keys["regularizer"], "prior")} if keys["regularizer"]["class"] else {}
     )
     model = build(keys["algo"] | prior, "algo")
-    model.load_state_dict(best_weights(folder))
+    load_weights(model, str(folder / "best.npz"))
     grid = ctgrad.Grid((128, 128), 4 * 0.14832)
     scans = {name: opened(*SCANS[name][:2]) for name in ("ta", "tb")}
     for label, method in {"FBP": ctgrad.fbp, "PDHG()": ctgrad.PDHG(), "trained": model}.items():

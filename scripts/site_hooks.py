@@ -11,17 +11,56 @@ import griffe
 from latex2mathml.converter import convert
 from mkdocs.structure.files import File
 
-PACKAGES = ("ctgrad", *(f"ctgrad.{name}" for name in
-    ("operators", "prox", "physics", "phantoms", "scans", "published")))  # fmt: skip
-METHODS = "forward T solve norm to_scipy to_deepinv backend_on chords default_grid to_vectors"
+import ctgrad
+
+PACKAGES = ["operators", "prox", "physics", "phantoms", "scans", "published", "learning", "metrics"]
+# The names of `ctgrad` itself, by task: each page, its title, and its names in order.
+TASKS = {
+    "geometry": (
+        "Geometry and projection",
+        "Grid ParallelBeam FanBeam ConeBeam VectorBeam Projector ShardedProjector from_astra "
+        "from_tomosipo",
+    ),
+    "reconstruction": (
+        "Reconstruction",
+        "reconstruct fbp LearnedPDHG PDHG ADM SQS FixedPointProximity CPLS CGLS SART Report "
+        "photon_weights cross_validation",
+    ),
+    "regularizers": (
+        "Priors and data terms",
+        "FieldsOfExperts TV AITV TFV TGV Framelet Wavelet SmoothTV LowRank NonLocal Sum "
+        "PlugAndPlay LeastSquares Poisson Huber",
+    ),
+    "metal": (
+        "Metal",
+        "PolyMAR FSPDHG PrePDHG NMAR LIMAR BCMAR TVInpainting TVMAR TVTV JSR MetalMasks find_metal "
+        "metal_weights",
+    ),
+    "extending": ("Base classes", "Solver Regularizer DataTerm LinearOperator PerIteration"),
+    "errors": ("Errors", "InputError BackendError DivergenceError ConvergenceWarning"),
+}
+METHODS = (
+    "forward T solve prepare tune init step objective analyse synthesise cost advance norm "
+    "weak_convexity batch split to_scipy to_deepinv backend_on chords default_grid to_vectors"
+)
 
 
 def on_files(files: Any, config: Any) -> None:
     for script in Path(config.docs_dir).glob("tutorials/*.py"):
         page = f"tutorials/{script.stem}.md"
         files.append(File.generated(config, page, content=_tutorial(script)))
-    for package in PACKAGES:
-        files.append(File.generated(config, f"api/{package}.md", content=_reference(package)))
+    if missing := {*ctgrad.__all__} ^ {n for _, names in TASKS.values() for n in names.split()}:
+        raise ValueError(f"TASKS must list each name of ctgrad, and no other: {sorted(missing)}")
+    pages = {
+        page: _reference(title, "ctgrad", names.split()) for page, (title, names) in TASKS.items()
+    }
+    for package in (f"ctgrad.{name}" for name in PACKAGES):
+        names = sorted(
+            {*importlib.import_module(package).__all__} - {"LinearOperator"}, key=str.lower
+        )
+        pages[package] = _reference(package, package, names)
+    for page, content in pages.items():
+        files.append(File.generated(config, f"api/{page}.md", content=content))
 
 
 def on_page_markdown(markdown: str, **_: Any) -> str:
@@ -58,15 +97,13 @@ def _tutorial(script: Path) -> str:
     )
 
 
-def _reference(package: str) -> str:
-    module = importlib.import_module(package)
-    parts = [f"# {package}", "The examples assume `import ctgrad, torch` and `import numpy as np`."]
-    for name in sorted(module.__all__, key=str.lower):
-        public = getattr(module, name)
-        if public.__module__.startswith("ctgrad.operators.linear") and package != "ctgrad":
-            continue
-        shown = [
-            each for each in METHODS.split() if getattr(vars(public).get(each), "__doc__", None)
-        ]
+def _reference(title: str, package: str, names: list[str]) -> str:
+    """Searches rank it low, so that a symptom finds the manual first."""
+    parts = ["---\nsearch: {boost: 0.3}\n---", f"# {title}"]
+    parts.append("The examples assume `import ctgrad, torch` and `import numpy as np`.")
+    for name in names:
+        public = getattr(importlib.import_module(package), name)
+        own = vars(public)
+        shown = [each for each in METHODS.split() if getattr(own.get(each), "__doc__", None)]
         parts.append(f"::: {package}.{name}\n    options:\n      members: {shown or False}")
     return "\n\n".join(parts)

@@ -10,11 +10,11 @@ diameter: 70.0
 material: acrylic
 kvp: 45
 # These two give the challenge's solid disc its measured line integrals, and so its hardening.
-aluminium: 0.26
-density: 0.6
+aluminium: 0.27
+density: 0.605
 precorrect: false
-match_scale: true
 oversample: 2
-train_arc_deg: [30, 90]   # the default of train.arc_deg
+train: {arc_deg: [30, 90], bound: true}   # the defaults of those keys of a training
 grid: {shape: [128, 128], spacing: 0.59329}
-scanner: {kind: fan, angles: 720, bins: 560, bin_size: 0.2, source_to_axis: 410.66, source_to_detector: 553.74}
+# Binned to the grid, as data.binning=4 data.view_step=2 bin the measured scans.
+scanner: {kind: fan, angles: 360, bins: 140, bin_size: 0.8, source_to_axis: 410.66, source_to_detector: 553.74}

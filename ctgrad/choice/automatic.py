@@ -119,8 +119,8 @@ def choose(
         return (others(solver_for(method, strength)(y, A)) - unseen).square().flatten(1).mean(1)
 
     def climbed(method: str) -> float:
-        """The noise rule errs low, as it cannot see noise that a detector has blurred, nor errors
-        of the model. So the strength rises from the rule's for as long as that is clearly better."""
+        """The noise rule errs low: it sees neither noise that a detector has blurred, nor errors of
+        the model. So the strength rises from the rule's for as long as that is clearly better."""
         ladder = [float(f"{_FIRST[method] * _STEP**n:.2g}") for n in range(_MOST_STEPS + 1)]
         for weaker, stronger in itertools.pairwise(ladder):
             if not _beats(errors(method, stronger), errors(method, weaker)):

@@ -10,7 +10,7 @@ from ctgrad.batching import by_slices
 from ctgrad.operators.filters import smoothed
 from ctgrad.parameters import Value
 from ctgrad.prox.projections import project_box
-from ctgrad.regularizers.base import Regularizer
+from ctgrad.regularizers.base import Regularizer, Statistics
 from ctgrad.regularizers.experts import FieldsOfExperts
 from ctgrad.regularizers.tv import TV
 from ctgrad.solvers.engine.problem import Problem
@@ -18,13 +18,14 @@ from ctgrad.solvers.pdhg import PDHG, PDHGValues, State
 from ctgrad.solvers.recurrent_unet import RecurrentUNet
 from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.noise_model import noise_map
-from ctgrad.weights import load_shipped
 from ctgrad.solvers.tuning.wedge import Wedge, missing_wedge
+from ctgrad.weights import load_shipped
 
 # The shipped weights were trained with these, so a change needs a new training.
 _WARM_UP, _TV_STRENGTH, _TV_STEPS, _INNER_STEPS = 12, 0.35, 2, 1
 _DENSITY = 0.17, 3.1  # views for each pixel across: the range that the network has seen
 _ADAPTATION = 5.0  # so that `adaptation` learns fast enough at a network's rate
+_DOUBT = 0.1  # the regularizer's noise is typically this part of the network's
 _NOISE = 0.01, 1.0  # a pixel's noise over the object's attenuation, likewise
 
 
@@ -89,21 +90,26 @@ class LearnedPDHG(PDHG[LearnedValues]):
         super().__init__(prior, iterations, tol, differentiate, inner_steps=_INNER_STEPS, **options)
         with torch.random.fork_rng([], enabled=pretrained):  # leave the user's random numbers alone
             self.network = RecurrentUNet().requires_grad_(trainable)
-        # For a training on limited angles or a hardened beam. The shipped weights leave them at 0.
-        self.adaptation = nn.Parameter(torch.zeros(2), trainable)
+        # What a training on other scans can learn: a hardening correction, the balance, and the
+        # noise that a missing wedge amounts to for the regularizer and for the network. The shipped
+        # weights leave all four at 0.
+        self.adaptation = nn.Parameter(torch.zeros(4), trainable)
         if pretrained:
             load_shipped(self.network, "learned_pdhg")
 
     def prepare(self, problem: Problem[LearnedValues]) -> Problem[LearnedValues]:
-        uncertainty, hardening = _ADAPTATION * self.adaptation.to(problem.y)
-        bend = problem.y / statistics.level(problem.y, problem.A) - 1
-        linear = torch.addcmul(problem.y, hardening * bend, problem.y)
-        A, y, weights, _, v = problem = super().prepare(problem._replace(y=linear))
-        wedge = missing_wedge(A, y)
-        noise = v.statistics.image_noise * noise_map(weights, v.typical_weight, A)
-        noise = noise + wedge.share * _magnitude(uncertainty) * v.statistics.attenuation
+        hardening, balance, doubt, uncertainty = _ADAPTATION * self.adaptation.to(problem.y)
+        problem = problem._replace(y=torch.addcmul(problem.y, hardening * problem.y, problem.y))
+        A, y, weights, _, v = problem = super().prepare(problem)
+        wedge, (unit, in_gradient, in_image) = missing_wedge(A, y), v.statistics
+        noise = in_image * noise_map(weights, v.typical_weight, A)
+        more = 1 + wedge.share * _magnitude(doubt) * _DOUBT * unit / in_image
         return problem.having(
-            wedge=wedge, noise=noise, seen=(statistics.item_sum(y.abs(), A) > 0).to(y)
+            statistics=Statistics(unit, more * in_gradient, more * in_image),
+            balance=v.balance * (2 * balance).exp(),
+            noise=noise + wedge.share * _magnitude(uncertainty) * unit,
+            wedge=wedge,
+            seen=(statistics.item_sum(y.abs(), A) > 0).to(y),
         )
 
     def init(self, problem: Problem[LearnedValues]) -> State:

@@ -11,7 +11,7 @@ from ctgrad.app.devices import RANKS
 from ctgrad.app.settings import Config
 from ctgrad.app.trained import called, takes_operator
 from ctgrad.app.training.tasks import Task
-from ctgrad.app.training.trainable import make_trainable
+from ctgrad.app.training.trainable import bound_by_images, make_trainable
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.checks import count, number
 from ctgrad.learning.batches import Batch
@@ -56,6 +56,8 @@ class Training:
         torch.manual_seed(self.seed)
         A = Projector(task.source.beam, task.source.support, config["backend"])
         self.module: nn.Module = methods.build_module(config, A)
+        if keys.get("bound"):
+            bound_by_images(self.module, task.batches)
         self.names = make_trainable(self.module, keys)
         self.module.to(device)
         whole = config["train"]["name"] == "supervised" and task.one_geometry

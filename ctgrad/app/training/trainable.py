@@ -1,15 +1,19 @@
 """Which of a method's values are trained."""
 
+from typing import Any
+
 import torch
 from torch import nn
 
 from ctgrad.app.settings import Config
 from ctgrad.errors import InputError
+from ctgrad.learning.batches import Batches
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.parameters import PerIteration, Tunable
 from ctgrad.solvers.engine.base import Solver
 
 _BOUNDS = ("lower", "upper")
+_BOUNDING = 64  # images
 
 
 def make_trainable(module: nn.Module, keys: Config) -> list[str]:
@@ -47,6 +51,17 @@ def make_trainable(module: nn.Module, keys: Config) -> list[str]:
     for name in set(chosen) - weights.keys():
         _learn(module, name, numbers[name], keys["per_iteration"])
     return list(dict.fromkeys(chosen))
+
+
+def bound_by_images(module: nn.Module, batches: Batches[Any]) -> None:
+    """Give a solver the largest value of each pixel in some true images as its upper bound.
+
+    For objects of one size and material, that tells it their support and their density.
+    """
+    if isinstance(module, Solver) and "upper" in module.declared and module.upper is None:
+        images = batches.batch(0, _BOUNDING).reference
+        del module.upper
+        module.register_buffer("upper", images.amax(0))  # type: ignore[union-attr]
 
 
 def _numbers(module: nn.Module) -> dict[str, float | torch.Tensor]:
