@@ -1,6 +1,6 @@
-"""SQS on a low-dose scan simulated from a measured mouse in 8 energy bins.
+"""SQS on a scan simulated from a measured mouse in 8 energy bins, and on a measured quail.
 
-    python benchmarks/spectral.py [quality] [memory]
+    python benchmarks/spectral.py [quality] [memory] [quail]
 
 CTGRAD_SAMPLE_DATA names the folder of sample scans. Run `memory` alone for a true peak.
 """
@@ -12,10 +12,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import torch
+from measured import QUAIL, opened
 from timing import peak_memory, table
 from torch import Tensor
 
 from ctgrad import PDHG, SQS, TV, Grid, LowRank, NonLocal, ParallelBeam, Projector, fbp
+from ctgrad.choice.cross_validation import prediction_error
 from ctgrad.phantoms import simulate_bins
 from ctgrad.physics import PoissonNoise, Spectrum
 from ctgrad.scans import read_image
@@ -75,6 +77,28 @@ def quality() -> Iterator[list[object]]:
         yield row(f"SQS, {name}", SQS(prior)(y, A, weights))
 
 
+def quail() -> Iterator[list[object]]:
+    """Every 12th view is kept. The others give the scores, and their FBP is the reference."""
+    files = (f"quail/QuailChestPhantomA{each}_ct_project_2d.mat" for each in ("Low", "Mid", "High"))
+    sinograms, (full, *_) = zip(*(opened(f, f"{QUAIL} data.binning=2") for f in files), strict=True)
+    kept = torch.arange(720) % 12 == 0
+    scans = torch.stack(sinograms)
+    y, A, others = scans[:, kept], full[kept], (scans[:, ~kept], full[~kept])
+    reference = fbp(*others, "hann")
+
+    def row(name: str, image: Tensor) -> list[object]:
+        errors = (f"{each:.4f}" for each in prediction_error(image, *others))
+        return [name, *errors, f"{psnr(image, reference).mean():.2f}"]
+
+    yield row("FBP, Hann", fbp(y, A, "hann"))
+    strengths = 0.25, 0.5, 1.0, 2.0, 4.0
+    tried = torch.stack([SQS(TV(strength=each))(y, A) for each in strengths])
+    best = prediction_error(tried, *others).argmin(0)
+    name = f"SQS, TV at each energy's best strength {[strengths[index] for index in best]}"
+    yield row(name, tried[best, torch.arange(len(y))])
+    yield row("SQS, TV and low rank", SQS(TV() + LowRank())(y, A))
+
+
 def memory() -> Iterator[list[object]]:
     y, weights, A, truth = scan(512, 360)
     start = time.perf_counter()
@@ -85,8 +109,10 @@ def memory() -> Iterator[list[object]]:
 
 if __name__ == "__main__":
     torch.set_grad_enabled(False)
-    parts = sys.argv[1:] or ["memory", "quality"]
+    parts = sys.argv[1:] or ["memory", "quality", "quail"]
     if "memory" in parts:
         table(["TV and low rank", "PSNR, dB", "iterations", "seconds", "GB"], memory())
     if "quality" in parts:
         table(["", "PSNR, dB", "worst vial, %"], quality())
+    if "quail" in parts:
+        table(["RMS error", "50 kV", "80 kV", "120 kV", "PSNR, dB"], quail())

@@ -90,10 +90,14 @@ class Examples(griffe.Extension):
 def _tutorial(script: Path) -> str:
     source = script.read_text(encoding="utf-8")
     title, about = (ast.get_docstring(ast.parse(source)) or "").split("\n\n", 1)
-    code = source.split('"""', 2)[2].strip()
+    parts = re.split(r"((?:^# .*\n)+)", source.split('"""', 2)[2], flags=re.M)
+    steps = [  # a comment at the left margin is the prose before the next block of code
+        re.sub("^# ", "", part, flags=re.M) if index % 2 else f"```python\n{part.strip()}\n```\n"
+        for index, part in enumerate(parts)
+    ]
     return (
         f"# {title}\n\n{about}\n\n![{title}](../pictures/{script.stem}.png)\n\n"
-        f"Run [{script.name}]({script.name}) in an empty folder.\n\n```python\n{code}\n```\n"
+        f"Run [{script.name}]({script.name}) in an empty folder.\n\n" + "\n".join(steps)
     )
 
 

@@ -48,7 +48,7 @@ def best_weights(folder: Path) -> dict[str, Tensor]:
 @torch.no_grad()
 def widened(ranges: Ranges, y: Tensor, A: Projector) -> Ranges:
     """The least and the greatest of each condition, with those of some more scans."""
-    found = {
+    found: Ranges = {
         "views": [A.sinogram_shape[0]],
         "arc_deg": [180 * (1 - missing_wedge(A, y).share.item())],
         "pixel_mm": [A.grid.spacing[-1]],

@@ -83,7 +83,7 @@ def _couch(random: Generator, body: Leaf) -> Iterator[Leaf]:
         turn += math.pi * random.integers(2)
         away = radius - body.short * random.uniform(1.0, 1.4)
         x, y = body.x + away * math.cos(turn), body.y + away * math.sin(turn)
-        shell = {"wall": random.uniform(1, 3), "wall_level": log_uniform(random, 0.15, 1.6)}
+        shell: Any = {"wall": random.uniform(1, 3), "wall_level": log_uniform(random, 0.15, 1.6)}
         yield Leaf(x, y, radius, radius, 0, 0, opacity=0)._replace(**shell)
 
 
@@ -117,7 +117,7 @@ def _organ(random: Generator, blank: Leaf) -> Leaves:
 
 def _muscle(random: Generator, blank: Leaf) -> Leaves:
     """In a sheath of fat, and marbled with it."""
-    sheath = {"wall": random.uniform(0.7, 3) * (random.random() < 0.6), "wall_level": 0.91}
+    sheath: Any = {"wall": random.uniform(0.7, 3) * (random.random() < 0.6), "wall_level": 0.91}
     yield blank._replace(level=random.normal(1.045, 0.012), contrast=0.01, **sheath)
     yield _within(
         random, blank, 0.3, (0.4, 1.5), 0.9, lambda r: random.uniform(0.9, 1, len(r)), 0.5
@@ -149,7 +149,7 @@ def _vessel(random: Generator, blank: Leaf) -> Leaves:
 def _hollow(random: Generator, blank: Leaf) -> Leaves:
     """An airway or a bowel: a wall around gas or fluid."""
     size, gas = min(blank.long, random.uniform(3, 20)), random.random() < 0.6
-    wall = {"wall": random.uniform(1, 3.5), "wall_level": random.normal(1.04, 0.03)}
+    wall: Any = {"wall": random.uniform(1, 3.5), "wall_level": random.normal(1.04, 0.03)}
     blank = blank._replace(long=size, short=size * blank.short / blank.long, **wall)
     yield blank._replace(level=0.01) if gas else blank._replace(level=1.02, contrast=0.04)
     if not gas:
@@ -160,7 +160,10 @@ def _bone(random: Generator, blank: Leaf) -> Leaves:
     """Marrow in a cortex: round like a vertebra, or flat like a rib."""
     size = min(blank.long + 2, random.uniform(6, 35))
     short = random.uniform(2, 6) if random.random() < 0.6 else size * random.uniform(0.5, 0.9)
-    cortex = {"wall": log_uniform(random, 1, 4), "wall_level": 1 + log_uniform(random, 0.35, 1.4)}
+    cortex: Any = {
+        "wall": log_uniform(random, 1, 4),
+        "wall_level": 1 + log_uniform(random, 0.35, 1.4),
+    }
     blank = blank._replace(long=size, short=min(short, size), edge=blank.edge / 2, **cortex)
     yield blank._replace(level=random.uniform(1.05, 1.35), contrast=random.uniform(0.02, 0.08))
 

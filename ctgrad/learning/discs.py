@@ -53,7 +53,7 @@ def _cells(
     random: Generator, y: np.ndarray, x: np.ndarray, depth: np.ndarray, radius: float, pixel: float
 ) -> np.ndarray:
     """Voronoi cells with walls between them and rounded corners. Some stay solid."""
-    n = random.integers(3, 16)
+    n = int(random.integers(3, 16))
     seeds = 0.85 * radius * np.sqrt(random.random(n)) * np.exp(2j * math.pi * random.random(n))
     squares = np.abs((x + 1j * y).astype(np.complex64)[..., None] - seeds.astype(np.complex64)) ** 2
     nearest, apart = squares.argmin(-1), np.abs(seeds[:, None] - seeds) + 1e-9 * np.eye(n)

@@ -122,7 +122,8 @@ class SimulatedScans(Batches[Painted]):
         zoom = self.phantoms.widths[index] / max(fine.extent[-2:]) if self.fit else 1.0
         maps = self.phantoms[index].paint(_zoomed(fine, zoom))
         maps = _turned(maps, fine, random) if self.augment else maps
-        pieces = random.integers(*map(int, self.implants), endpoint=True) if self.implants else 0
+        least, most = map(int, self.implants or (0, 0))
+        pieces = int(random.integers(least, most, endpoint=True)) if most else 0
         phantom = Phantom((), _implants(pieces, maps, fine, random), lambda _: maps)
         noise = self.noise
         if self.photons is not None:
@@ -144,7 +145,7 @@ class SimulatedScans(Batches[Painted]):
             arc = math.pi if beam.kind == "parallel" else 2 * math.pi
         views = self.beam.views
         if self.arc_deg:
-            arc = math.copysign(math.radians(random.uniform(*self.arc_deg)), arc)
+            arc = math.copysign(math.radians(random.uniform(self.arc_deg[0], self.arc_deg[1])), arc)
             views = max(1, round(abs(arc * density)))
         views = round(log_uniform(random, *self.views)) if self.views else views
         angles = random.uniform(0, 2 * math.pi) + np.arange(views) * (arc / views)

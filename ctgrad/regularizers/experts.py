@@ -135,13 +135,14 @@ def _tuned(
 
 
 def _cost(image: Tensor, grid: Grid, v: ExpertValues) -> Tensor:
-    energy = filter_bank.energy(*_flat(grid, image, v.unit), grid, v.experts)
+    flat, unit = _flat(grid, image, v.unit)
+    energy = filter_bank.energy(flat, unit, grid, v.experts)
     return total(v.scaled_weight * v.unit * energy.reshape(image.shape))
 
 
 def _gradient(image: Tensor, grid: Grid, v: ExpertValues) -> Tensor:
-    flat = _flat(grid, image, v.unit, v.scaled_weight)
-    return filter_bank.gradient(*flat, grid, v.experts).reshape(image.shape)
+    flat, unit, weight = _flat(grid, image, v.unit, v.scaled_weight)
+    return filter_bank.gradient(flat, unit, weight, grid, v.experts).reshape(image.shape)
 
 
 def _flat(grid: Grid, image: Tensor, *values: Tensor) -> list[Any]:

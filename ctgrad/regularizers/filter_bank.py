@@ -95,11 +95,9 @@ def gradient(image: Tensor, unit: Tensor, weight: Tensor, grid: Grid, experts: E
     def fused(slices: Tensor, unit: Tensor, weight: Tensor) -> Tensor:
         from ctgrad.kernels.cpu.experts import filtered_slopes
 
-        wide, *bank = (
-            t.detach().numpy()
-            for t in (_mirrored(slices / unit, False), filters[:, 0], scales[:, 0])
-        )
-        found = filtered_slopes(wide, *bank, sharpness.item(), concavity.item())  # type: ignore[call-arg]
+        arrays = _mirrored(slices / unit, False), filters[:, 0], scales[:, 0]
+        wide, taps, sizes = (each.detach().numpy() for each in arrays)
+        found = filtered_slopes(wide, taps, sizes, sharpness.item(), concavity.item())
         return weight * _folded(torch.from_numpy(found), slices.shape[1:], False)
 
     plain = image.device.type == "cpu" and all(map(untracked, (image, unit, weight, *experts)))

@@ -74,7 +74,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
 
     def __init__(
         self,
-        regularizer: Regularizer | None = None,
+        regularizer: Regularizer[Any] | None = None,
         iterations: int = 12,
         tol: float = 0.0,
         differentiate: str = "unroll",
@@ -153,8 +153,8 @@ class LearnedPDHG(PDHG[LearnedValues]):
             torch.full_like(smooth, math.log(min(max(density, _DENSITY[0]), _DENSITY[1])) + 0.4),
             4 * dual.misfit.clamp(max=1.1).expand_as(smooth) - 3,
         )
-        upright = (tuple(map(v.wedge.upright, each)) for each in (details, context))
-        outputs, memory = self._networked(*upright, dual.memory)
+        fine, coarse = (tuple(map(v.wedge.upright, each)) for each in (details, context))
+        outputs, memory = self._networked(fine, coarse, dual.memory)
         change, finish = map(v.wedge.back, outputs)
         corrected = project_box(torch.addcmul(smooth, v.seen * noise, change), v.lower, v.upper)
         return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)

@@ -31,7 +31,8 @@ def read(path: Path, mend: str) -> dict[str, Tensor]:
     """A state dict. `mend` says what to do about a file that is missing or damaged."""
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as stored:
-            if sum(each.file_size for each in stored.zip.infolist()) > _LARGEST:
+            sizes = [each.file_size for each in zipfile.ZipFile(file).infolist()]
+            if sum(sizes) > _LARGEST:
                 raise ValueError(f"it unpacks to more than {_LARGEST >> 30} GB")
             state = {name: torch.from_numpy(stored[name]) for name in stored.files}
         version = int(state.pop(_VERSION))

@@ -29,6 +29,7 @@ images = {
 }
 images = {title: 1000 * (image / scan.water - 1) for title, image in images.items()}  # HU
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(image, cmap="gray", vmin=-300, vmax=400)

@@ -37,6 +37,7 @@ images = {
     "By default": np.load("corrected/reconstruction.npy")[0],
 }
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(image, cmap="gray", vmin=0, vmax=7 / size)

@@ -1,7 +1,7 @@
 """Removing metal artifacts from raw data
 
-Two steel rods cast streaks across a chest. NMAR discards the rays through them. PolyMAR keeps those
-rays, and estimates how the metal has hardened them.
+Two steel fillings cast streaks across a jaw. NMAR discards the rays through them, and blurs the
+teeth beside them. PolyMAR keeps those rays, and estimates how the metal has hardened them.
 """
 
 import sys
@@ -13,11 +13,12 @@ from ctgrad import phantoms, physics
 
 size = int(sys.argv[1]) if len(sys.argv) > 1 else 192  # pixels across
 
-grid = ctgrad.Grid((size, size), spacing=358 / size)
-beam = ctgrad.FanBeam(2 * size, 2 * size, 400 / size, source_to_axis=541, source_to_detector=949)
+# Scan the base of a skull in a fan beam, with the spectrum of a tube and with photon noise.
+grid = ctgrad.Grid((size, size), spacing=230 / size)
+beam = ctgrad.FanBeam(2 * size, 2 * size, 260 / size, source_to_axis=541, source_to_detector=949)
 A = ctgrad.Projector(beam, grid)
 
-scan = phantoms.simulate(phantoms.thorax("steel"), beam, grid, noise=physics.PoissonNoise(2e5))
+scan = phantoms.simulate(phantoms.skull("steel"), beam, grid, noise=physics.PoissonNoise(2e5))
 
 # Each method finds the metal by itself. MetalMasks(outline=..., margin=...) corrects that.
 report = ctgrad.PolyMAR().solve(scan.sinogram, A)
@@ -29,8 +30,9 @@ images = {
 }
 images = {title: 1000 * (image / scan.water - 1) for title, image in images.items()}  # HU
 
+# Show the jaw in a narrow window.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
-    panel.imshow(image, cmap="gray", vmin=-300, vmax=400)
+    panel.imshow(image[: size // 2, size // 4 : 3 * size // 4], cmap="gray", vmin=-250, vmax=350)
     panel.set(title=title, xticks=[], yticks=[])
 plt.show()

@@ -25,6 +25,7 @@ scans.write_image("slice.dcm", streaked, grid.spacing, water=float(scan.water), 
 scans.correct_metal("slice.dcm", "corrected.dcm", overwrite=True)
 images = {name: scans.read_image(name).values for name in ("slice.dcm", "corrected.dcm")}
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(image, cmap="gray", vmin=-300, vmax=400)

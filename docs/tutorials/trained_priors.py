@@ -16,10 +16,12 @@ from ctgrad import phantoms, physics
 
 size = int(sys.argv[1]) if len(sys.argv) > 1 else 192  # pixels across
 
+# The scan has 20,000 photons a ray. No method below is told that.
 A = ctgrad.Projector(ctgrad.ParallelBeam(size, size, 230 / size))
 scan = phantoms.simulate(phantoms.skull(None), A.beam, A.grid, noise=physics.PoissonNoise(2e4))
 y = scan.sinogram
 
+# The first three are methods of our choice, and the last is the choice of the scan.
 images = {
     "FBP": ctgrad.fbp(y, A),
     "TV": ctgrad.PDHG()(y, A),
@@ -28,6 +30,7 @@ images = {
 }
 images = {f"{k}, {ctgrad.metrics.psnr(x, scan.reference):.1f} dB": x for k, x in images.items()}
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(1000 * (image / scan.water - 1), cmap="gray", vmin=-300, vmax=700)

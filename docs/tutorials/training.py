@@ -16,6 +16,7 @@ import numpy as np
 
 size = int(sys.argv[1]) if len(sys.argv) > 1 else 96  # pixels across
 
+# The same keys describe the scans for the training and for the runs.
 scan = f"grid.size={size} geometry.angles={size // 4} geometry.bins={2 * size}"
 training = (
     f"train=supervised algo=lpd data=random train.steps={size**3 // 6000} train.validate_on=2"
@@ -27,8 +28,10 @@ for command in (
 ):
     subprocess.run(["ctgrad", *command.split(), *scan.split()], check=True)
 
+# Each run has written its image into its own folder.
 images = {name: np.load(f"{name.lower()}/reconstruction.npy") for name in ("FBP", "Trained")}
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(image, cmap="gray", vmin=0, vmax=0.035)

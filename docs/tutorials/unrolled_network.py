@@ -15,6 +15,7 @@ from ctgrad.phantoms import RandomScans
 
 size = int(sys.argv[1]) if len(sys.argv) > 1 else 96  # pixels across
 
+# `PerIteration` gives each of the ten iterations a strength of its own. `tol=0` runs them all.
 A = ctgrad.Projector(ctgrad.ParallelBeam(size // 3, size, 300 / size))
 strength = ctgrad.PerIteration(torch.nn.Parameter(torch.ones(10)))
 layer = ctgrad.PDHG(ctgrad.TV(strength=strength), iterations=10, tol=0)
@@ -23,6 +24,7 @@ layer = ctgrad.PDHG(ctgrad.TV(strength=strength), iterations=10, tol=0)
 test = RandomScans(A.beam, A.grid, seed=1, implants=(0, 0))[0]
 images = {"Phantom": test.reference, "Untrained": layer(test.sinogram, A).detach()}
 
+# The loop is plain torch. Each scan is simulated when the loader asks for it.
 optimiser = torch.optim.Adam(layer.parameters(), lr=0.1)
 training = RandomScans(A.beam, A.grid, length=size, implants=(0, 0))
 for scans in torch.utils.data.DataLoader(training, batch_size=4):
@@ -32,10 +34,12 @@ for scans in torch.utils.data.DataLoader(training, batch_size=4):
 images["Trained"] = layer(test.sinogram, A).detach()
 print({title: f"{(image - test.reference).norm():.4f}" for title, image in images.items()})
 
+# The state dict is all that the command line needs, beside the name of the method.
 torch.save(layer.state_dict(), "layer.pt")
 command = "ctgrad algo=pdhg algo.iterations=10 algo.tol=0 state_dict=layer.pt data=mouse"
 subprocess.run(f"{command} grid.size={size}".split(), check=True)
 
+# Show the images side by side.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
     panel.imshow(image, cmap="gray", vmin=0.01, vmax=0.03)

@@ -18,9 +18,9 @@ def draw(
 ) -> None:  # fmt: skip
     """`images` has each method's, with the trained one last."""
     *_, trained = images
-    columns = {_NAMES.get(name, name): each for name, each in images.items()}
+    columns: dict[str, Any] = {_NAMES.get(name, name): each for name, each in images.items()}
     if scans[0].reference is not None:
-        columns = {"reference": [each.reference for each in scans], **columns}  # type: ignore[dict-item]
+        columns = {"reference": [each.reference for each in scans], **columns}
     figure, cells = pictures.canvas(
         3, len(columns), f"{trained} on scans that it was not trained on"
     )

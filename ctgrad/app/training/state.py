@@ -77,8 +77,8 @@ class Training:
         self.parts: dict[str, Any] = {}  # that have a state dict: the loop adds them
         self.stored: dict[str, Any] | None = None
         self._clock = time.monotonic()
-        for each in task.validation:
-            self._survey(each)
+        for batch in task.validation:
+            self._survey(batch)
 
     def __call__(self, y: Tensor, A: Projector) -> Tensor:
         return called(self.module, y, A)
@@ -88,9 +88,8 @@ class Training:
             self._survey(batch)
         usual, drawn = [each.iterations for each in self.solvers], self.keys["iterations"]
         for each in self.solvers if drawn else ():
-            each.iterations = int(
-                generator(self.seed, 3, self.step).integers(*drawn, endpoint=True)
-            )
+            random = generator(self.seed, 3, self.step)
+            each.iterations = int(random.integers(drawn[0], drawn[1], endpoint=True))
         try:
             loss = self.task.loss(self, batch, self.step)
         finally:

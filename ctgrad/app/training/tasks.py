@@ -220,15 +220,12 @@ def _simulated(source: PhantomSource, phantoms: Any) -> learning.SimulatedScans:
         raise InputError(
             "a training takes no data.edges, and its implants come from train.implants"
         )
+    options: Config = {name: keys[name] or None for name in _DRAWN}
+    options |= {name: data[name] for name in ("precorrect", "match_scale")}
+    options |= {name: config[name] for name in ("seed", "backend")}
+    options |= {"spectrum": spectrum, "imperfections": source.imperfections}
+    options["oversample"] = data["oversample"] or 2
     try:
-        return learning.SimulatedScans(
-            *(phantoms, source.beam, source.grid, source.noise),
-            spectrum=spectrum,
-            imperfections=source.imperfections,
-            oversample=data["oversample"] or 2,
-            **{name: data[name] for name in ("precorrect", "match_scale")},
-            **{name: keys[name] or None for name in _DRAWN},
-            **{name: config[name] for name in ("seed", "backend")},
-        )
+        return learning.SimulatedScans(phantoms, source.beam, source.grid, source.noise, **options)
     except InputError as error:
         raise InputError(f"train: {error}") from None

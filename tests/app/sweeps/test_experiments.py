@@ -9,7 +9,8 @@ from ctgrad.app.sweeps.points import Bench
 
 SMALL = ("grid.size=24", "geometry.angles=24", "geometry.bins=40", "experiment.widen=0")
 ONE_POINT = ("algo.iterations=20", "regularizer.strength=1", "algo.strength=1")
-# What is run, the leading measure, and a method that must beat another by it.
+# What is run, the leading measure, and a method that must beat another by it. At this size and
+# after 20 iterations most rankings are chance, so `WINNERS` holds those on larger scans.
 CASES = {
     "few_views": ("mouse_finer,TV,TGV", "psnr", None),
     "few_views_count": ("views_9,TV,'TV as published'", "psnr", ("TV", "TV as published")),
@@ -46,11 +47,57 @@ def test_an_experiment_gives_a_table(app, name):
     keys = [*SMALL, ONE_POINT[0], ONE_POINT[2 - with_prior], f"experiment.only=[{only}]"]
     keys += ["data.phase=0,0.5"] * (name == "few_views_phases")
     scores = {m: float(row[metric]) for m, row in table(app(f"experiment={name}", *keys)).items()}
-    print("SCORES", name, scores)
     assert len(set(scores.values())) == len(scores) > 1
     assert all(0 < score < {"psnr": 80, "rse": 0.3}.get(metric, 1000) for score in scores.values())
     if order:
         assert (scores[order[0]] > scores[order[1]]) == (metric == "psnr")
+
+
+# The scan, the measure, the methods from the best to the worst, and the keys.
+WINNERS = {
+    "hardening": (
+        "casting",
+        "rse",
+        ("CPLS", "FBP"),
+        "grid.size=96 geometry.bins=96 geometry.angles=90 algo.strength=1",
+    ),
+    "metal": (
+        "NCAT",
+        "hu_rmse_near_metal",
+        ("poly_mar", "TV-MAR", "NMAR", "FBP"),
+        "grid.size=64 geometry.angles=120 geometry.bins=112 algo.iterations=80"
+        " regularizer.strength=0.25",
+    ),
+    "few_views_count": (
+        "views_18",
+        "psnr",
+        ("TGpV", "TV", "TV as published"),
+        "grid.size=64 geometry.bins=180 algo.iterations=400",
+    ),
+    "fractional": (
+        "low_dose",
+        "psnr",
+        ("TFV", "SART"),
+        "grid.size=64 geometry.angles=24 geometry.bins=92 regularizer.strength=0.03"
+        " algo.iterations=200",
+    ),
+    "spectral": (
+        "vials",
+        "psnr",
+        ("TV and low rank", "TV", "FBP"),
+        "grid.size=48 geometry.angles=45 geometry.bins=60 regularizer.strength=1",
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WINNERS)
+def test_the_methods_rank_as_the_manual_says(app, name):
+    scan, metric, order, keys = WINNERS[name]
+    only = ",".join(f"'{each}'" for each in (scan, *order))
+    rows = table(app(f"experiment={name}", f"experiment.only=[{only}]", SMALL[3], *keys.split()))
+    scores = [float(rows[each][metric]) for each in order]
+    assert scores == sorted(scores, reverse=metric == "psnr")
 
 
 def test_the_sweep_of_the_fractional_order(app):
