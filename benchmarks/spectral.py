@@ -91,7 +91,7 @@ def quail() -> Iterator[list[object]]:
         return [name, *errors, f"{psnr(image, reference).mean():.2f}"]
 
     yield row("FBP, Hann", fbp(y, A, "hann"))
-    strengths = 0.25, 0.5, 1.0, 2.0, 4.0
+    strengths = (*STRENGTHS[SQS], 1.4)
     tried = torch.stack([SQS(TV(strength=each))(y, A) for each in strengths])
     best = prediction_error(tried, *others).argmin(0)
     name = f"SQS, TV at each energy's best strength {[strengths[index] for index in best]}"

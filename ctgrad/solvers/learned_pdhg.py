@@ -41,6 +41,7 @@ class LearnedValues(PDHGValues):
     noise: Tensor  # of each pixel, in 1/mm
     wedge: Wedge
     seen: Tensor  # 0 for an empty scan, and else 1
+    network: dict[str, Tensor]  # its weights as a batch of one, on the device of the scan
 
 
 class LearnedPDHG(PDHG[LearnedValues]):
@@ -110,6 +111,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
             noise=noise + wedge.share * _magnitude(uncertainty) * unit,
             wedge=wedge,
             seen=(statistics.item_sum(y.abs(), A) > 0).to(y),
+            network={name: each.to(y)[None] for name, each in self.network.named_parameters()},
         )
 
     def init(self, problem: Problem[LearnedValues]) -> State:
@@ -154,7 +156,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
             4 * dual.misfit.clamp(max=1.1).expand_as(smooth) - 3,
         )
         fine, coarse = (tuple(map(v.wedge.upright, each)) for each in (details, context))
-        outputs, memory = self._networked(fine, coarse, dual.memory)
+        outputs, memory = self._networked(fine, coarse, dual.memory, v)
         change, finish = map(v.wedge.back, outputs)
         corrected = project_box(torch.addcmul(smooth, v.seen * noise, change), v.lower, v.upper)
         return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)
@@ -169,11 +171,13 @@ class LearnedPDHG(PDHG[LearnedValues]):
         return image.new_zeros(len(image))
 
     def _networked(
-        self, details: tuple[Tensor, ...], context: tuple[Tensor, ...], memory: Tensor
+        self,
+        details: tuple[Tensor, ...],
+        context: tuple[Tensor, ...],
+        memory: Tensor,
+        v: LearnedValues,
     ) -> tuple[tuple[Tensor, ...], Tensor]:
-        """The network, with the device and the dtype of the problem."""
-        like = details[0]
-        own = {name: each.to(like) for name, each in self.network.named_parameters()}
+        like, own = details[0], {name: each[0] for name, each in v.network.items()}
         inputs = [
             torch.stack(each, -1).flatten(0, -4).movedim(-1, 1) for each in (details, context)
         ]

@@ -371,7 +371,7 @@ def test_a_ray_of_weight_zero_has_no_effect(kind):
     used[::5], used[:, 11] = False, False
     solver, spoilt = kind(iterations=4, tol=0), Y.where(used, torch.nan).requires_grad_()
     image = solver(spoilt, A, used)
-    assert torch.equal(image, solver(Y.where(used, 50.0), A, used))
+    assert torch.equal(image, solver(Y.where(used, 50.0).requires_grad_(), A, used))
     (gradient,) = torch.autograd.grad((image * noise(16, 16)).sum(), spoilt)
     assert gradient.isfinite().all()
     assert gradient[~used].abs().max() == 0 < gradient.abs().max()

@@ -125,7 +125,7 @@ def test_a_scan_without_metal_says_so(app, capsys):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["algo=fs_pdgh"], "no algo=fs_pdgh. Choose from: .*fs_pdhg"),
+        (["algo=fs_pdgh"], "no algo=fs_pdgh. Did you mean algo=fs_pdhg. Choose from: .*fs_pdhg"),
         (["algo.iteration=3"], "Did you mean algo.iterations"),
         (["algo.iterations=-1"], "iterations must be a whole number"),
         (["regularizer.alpha=high"], "alpha must be a number"),

@@ -4,6 +4,7 @@ import csv
 import importlib.util
 import json
 import re
+import shutil
 import signal
 import time
 from pathlib import Path
@@ -242,6 +243,12 @@ STORED = Path(__file__).with_name("format_1")
 def test_a_model_of_format_1_gives_its_stored_image(app):
     found = image(app(f"model={STORED}", "data=head", *SCAN, "noise=none"))
     np.testing.assert_allclose(found, np.load(STORED / "image.npy"), atol=1e-5)
+
+
+def test_a_checkpoint_of_format_1_is_trained_to_its_stored_end(app, tmp_path):
+    run = shutil.copytree(STORED / "stopped", tmp_path / "stopped")
+    app(f"resume={run}", into=None)
+    np.testing.assert_allclose(weights(run), weights(STORED, "resumed"), atol=1e-3)
 
 
 @pytest.mark.parametrize(
