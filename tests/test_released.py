@@ -124,3 +124,14 @@ def test_a_state_dict_loads():
     layer = ctgrad.PolyMAR(ctgrad.TV(strength=strength), distrust=nn.Parameter(torch.tensor(1.0)))
     layer.load_state_dict(STORED["state_dict"])
     assert (layer.distrust.item(), strength.values.tolist()) == (pytest.approx(0.7), [1, 2])
+
+
+def test_the_roll_has_its_earlier_name_too():
+    beam = ctgrad.ParallelBeam(angles=60, bins=48, rows=24)
+    shape = ctgrad.phantoms.Ellipse((5, 2, 0), (9, 6, 8))
+    upright, rolled = (0.02 * shape.chords(each) for each in (beam, beam.replaced(roll=0.05)))
+    lean = ctgrad.scans.find_lean(rolled, beam)
+    assert lean == pytest.approx(0.05, abs=0.01)
+    aligned = ctgrad.scans.align_views(rolled, lean=lean, beam=beam)
+    assert torch.equal(aligned, ctgrad.scans.align_views(rolled, roll=lean, beam=beam))
+    assert (aligned - upright).norm() < 0.7 * (rolled - upright).norm()

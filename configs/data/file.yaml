@@ -26,7 +26,7 @@ hardening: auto    # the file's polynomial, or its coefficients from the constan
 fix_layout: auto   # an axis that runs along the rows of a frame
 fix_angles: auto   # their order, arc and direction. true also overrules geometry.arc_deg
 align: auto        # shifts from view to view
-lean_deg: auto     # of the axis in the detector's plane, or that angle
+lean_deg: auto     # the detector's roll, which is undone by resampling, or that angle
 truncated: auto    # an object that is wider or longer than the detector or the grid
 scale: 1.0         # a factor on the line integrals
 water: null        # its attenuation in 1/mm, for a scale in HU

@@ -22,7 +22,7 @@ from ctgrad.operators.projector import Projector
 _TURN = 2 * math.pi
 _LEAST_HOLE = math.radians(10)  # a smaller gap is bridged by the views on either side of it
 _HOLE_RATIO = 4  # a hole is this many times wider than any gap near it
-_KNOTS = 17  # rows at which a leaning detector's weights are worked out
+_KNOTS = 17  # rows at which a rolled detector's weights are worked out
 _TAPER = math.radians(30)
 
 
@@ -30,7 +30,7 @@ class Weights:
     """What to multiply a sinogram by before the ramp filter, which then works in bins.
 
     A volume's weights are never held whole. Along the rows they change with the cone angle, which
-    is worked out on the device. If the detector leans, the rest is interpolated between a few rows.
+    is worked out on the device. If the detector rolls, the rest is interpolated between a few rows.
     """
 
     def __init__(self, A: Projector, like: Tensor) -> None:

@@ -50,8 +50,8 @@ class Layout:
 
     def upright(self, vectors: Tensor) -> bool:
         """Whether the detector of a 3D scan has its columns along z, and its rows across."""
-        lean = max(vectors[:, 2, 2].abs().max(), vectors[:, 3, :2].abs().max())
-        return bool(lean <= 1e-14 * vectors[:, 2:].abs().max())
+        slope = max(vectors[:, 2, 2].abs().max(), vectors[:, 3, :2].abs().max())
+        return bool(slope <= 1e-14 * vectors[:, 2:].abs().max())
 
     def separable(self, vectors: Tensor) -> bool:
         """Whether the columns run along z, the source stays clear, and no ray steps along z."""

@@ -18,8 +18,8 @@ def texture(mean: float, spread: float, wavelength: float, seed: int) -> Density
 
     def density(x: Tensor, y: Tensor, z: Tensor | float = 0.0) -> Tensor:
         waves = torch.zeros_like(x)
-        for turn, phase, size, lean in draws:
-            along = x * math.cos(math.pi * turn) + y * math.sin(math.pi * turn) + z * (lean - 0.5)
+        for turn, phase, size, slope in draws:
+            along = x * math.cos(math.pi * turn) + y * math.sin(math.pi * turn) + z * (slope - 0.5)
             waves += torch.cos(2 * math.pi * (along / (wavelength * (0.5 + size)) + phase))
         return (mean + spread * math.sqrt(2 / len(draws)) * waves).clamp_min(0)
 

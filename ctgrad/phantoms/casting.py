@@ -33,9 +33,9 @@ def casting(metal: str = "iron") -> Phantom:
         hollow(Ellipse((6, -12), (2.2, 0.12), 0.5)),
     ]
     draws = torch.rand(60, 5, generator=torch.Generator().manual_seed(3)).tolist()
-    for reach, turn, size, stretch, lean in draws:
+    for reach, turn, size, stretch, angle in draws:
         x, y = reach * math.cos(2 * math.pi * turn), reach * math.sin(2 * math.pi * turn)
         radius = 0.08 + 0.6 * size**2 * (1.1 - reach)
         radii = (radius * (1 + stretch), radius)
-        parts.append(hollow(Ellipse((7 * x - 1.5, 4 * y - 7.5), radii, math.pi * lean)))
+        parts.append(hollow(Ellipse((7 * x - 1.5, 4 * y - 7.5), radii, math.pi * angle)))
     return Phantom(parts)

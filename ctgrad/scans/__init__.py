@@ -5,7 +5,7 @@ from ctgrad.operators.support import support_grid
 from ctgrad.scans.angles import read_angles
 from ctgrad.scans.calibration.angles import find_angles
 from ctgrad.scans.calibration.center import find_center
-from ctgrad.scans.calibration.lean import find_lean
+from ctgrad.scans.calibration.roll import find_lean, find_roll
 from ctgrad.scans.calibration.shifts import find_shifts
 from ctgrad.scans.clinical import correct_metal
 from ctgrad.scans.images import Image, read_image
@@ -30,6 +30,7 @@ __all__ = [
     "find_angles",
     "find_center",
     "find_lean",
+    "find_roll",
     "find_shifts",
     "load_sinogram",
     "open_scan",

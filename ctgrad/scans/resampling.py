@@ -18,17 +18,18 @@ _BLOCK = 1 << 20  # numbers at once
 
 
 def align_views(
-    sinogram: Tensor, shifts: Any = None, *, rises: Any = None, lean: float = 0.0,
-    beam: Beam | None = None,
+    sinogram: Tensor, shifts: Any = None, *, rises: Any = None, roll: float = 0.0,
+    beam: Beam | None = None, lean: float = 0.0,
 ) -> Tensor:  # fmt: skip
-    """Undo shifts from view to view and a lean of the axis, by cubic interpolation.
+    """Undo shifts from view to view and a roll of the detector, by cubic interpolation.
 
     Args:
         sinogram: `(views, bins)` or `(views, rows, bins)`. Its edges are repeated where needed.
         shifts: in bins, one for each view, as `find_shifts` gives them.
         rises: likewise in rows.
-        lean: in radians, as `find_lean` gives it.
-        beam: needed with a `lean`, for the point to turn about and the shape of a pixel.
+        roll: in radians, as `find_roll` gives it.
+        beam: needed with a `roll`, for the point to turn about and the shape of a pixel.
+        lean: an earlier name of `roll`.
 
     Example:
         >>> beam = ctgrad.ParallelBeam(angles=90, bins=64)
@@ -36,14 +37,15 @@ def align_views(
         >>> ctgrad.scans.align_views(y, shifts=ctgrad.scans.find_shifts(y, beam)).shape
         torch.Size([90, 64])
     """
+    roll = roll or lean
     y, own = sinogram if sinogram.ndim == 3 else sinogram[:, None], vars(beam) if beam else {}
-    if lean and (beam is None or beam.shape != y.shape):
-        raise InputError(f"a lean needs a beam of the sinogram's shape, {tuple(y.shape)}")
+    if roll and (beam is None or beam.shape != y.shape):
+        raise InputError(f"a roll needs a beam of the sinogram's shape, {tuple(y.shape)}")
     for name, given in (("shifts", shifts), ("rises", rises)):
         if given is not None and np.shape(given) != (len(y),):
             raise InputError(f"{name} needs one number for each of {len(y)} views")
-    pivot = (own["center"], own["center_row"], own["row_size"] / own["bin_size"]) if lean else ()
-    moves = Alignment(shifts, rises, lean, *map(float, pivot))
+    pivot = (own["center"], own["center_row"], own["row_size"] / own["bin_size"]) if roll else ()
+    moves = Alignment(shifts, rises, roll, *map(float, pivot))
     return moves.apply(y, 0, range(y.shape[1])).reshape(sinogram.shape)
 
 
@@ -53,13 +55,13 @@ class Alignment:
 
     shifts: Any = None
     rises: Any = None
-    lean: float = 0.0
+    roll: float = 0.0
     center: float = 0.0
     center_row: float = 0.0
     aspect: float = 1.0  # a row's size over a bin's
 
     def __bool__(self) -> bool:
-        return bool(self.lean) or self.shifts is not None or self.rises is not None
+        return bool(self.roll) or self.shifts is not None or self.rises is not None
 
     def of(self, views: np.ndarray) -> "Alignment":
         shifts, rises = (
@@ -69,10 +71,10 @@ class Alignment:
 
     def needs(self, rows: range, height: int, bins: int) -> range:
         """The rows, of so many, that some of the result's come from."""
-        if not self.lean and self.rises is None:
+        if not self.roll and self.rises is None:
             return range(min(max(rows.start, 0), height - 1), max(min(rows.stop, height), 1))
-        margin = abs(math.sin(self.lean)) * max(self.center, bins - self.center) / self.aspect
-        margin += (1 - math.cos(self.lean)) * (height + abs(self.center_row)) + 2
+        margin = abs(math.sin(self.roll)) * max(self.center, bins - self.center) / self.aspect
+        margin += (1 - math.cos(self.roll)) * (height + abs(self.center_row)) + 2
         margin = math.ceil(margin + (0 if self.rises is None else np.abs(self.rises).max()))
         return range(
             min(max(0, rows.start - margin), height - 1), max(1, min(height, rows.stop + margin))
@@ -85,7 +87,7 @@ class Alignment:
         """
         result = y.new_empty(len(y), len(rows), y.shape[2])
         options: Any = {"dtype": torch.promote_types(y.dtype, torch.float32), "device": y.device}
-        sin, cos = math.sin(self.lean), math.cos(self.lean)
+        sin, cos = math.sin(self.roll), math.cos(self.roll)
         across = torch.arange(y.shape[2], **options)[None, None] - self.center
         had = torch.arange(first, first + y.shape[1], **options)[:, None] - self.center_row
         wanted = torch.arange(rows.start, rows.stop, **options)[:, None] - self.center_row
@@ -98,9 +100,9 @@ class Alignment:
                 for each in (self.shifts, self.rises)
             )
             part = y[views]
-            if self.lean or self.shifts is not None:
+            if self.roll or self.shifts is not None:
                 part = _cubic(part, columns + shifts, 2)
-            if self.lean or self.rises is not None:
+            if self.roll or self.rises is not None:
                 result[views] = _cubic(part, heights + rises, 1)
             else:
                 result[views] = part[:, heights[0, :, 0].round().long().clamp(0, y.shape[1] - 1)]

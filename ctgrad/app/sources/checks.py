@@ -47,28 +47,28 @@ def calibrate(
         _angles(checks, merged, keys, kept, asked)
     if align := switch(data, "align"):
         checks.check_shifts(force=align is True)
-    lean = data.get("lean_deg")
-    movable = volume and keys.get("roll_deg") is None and lean is not None and lean is not False
-    if movable and lean == "auto":
-        checks.align(lean=merged.get("roll", 0.0))
+    roll = data.get("lean_deg")
+    movable = volume and keys.get("roll_deg") is None and roll is not None and roll is not False
+    if movable and roll == "auto":
+        checks.align(roll=merged.get("roll", 0.0))
     elif movable:
-        checks.align(lean=math.radians(number("data.lean_deg, unless auto or false,", lean)))
+        checks.align(roll=math.radians(number("data.lean_deg, unless auto or false,", roll)))
     free = given == "auto" or (keys.get("center") is None and beam.views >= FEWEST_VIEWS)
     found = checks.check_center(insist=given == "auto") if free else None
-    if movable and lean == "auto":
-        stated = checks.alignment.lean
-        if checks.check_lean() != stated and free:
+    if movable and roll == "auto":
+        stated = checks.alignment.roll
+        if checks.check_roll() != stated and free:
             found = checks.check_center(insist=False) or found
     if found is not None:
         merged["center"] = found
         checks.notes.append(f"found the axis at geometry.center={found:g}")
     if movable:
-        merged["roll"], lean = 0.0, float(f"{math.degrees(checks.alignment.lean):.10g}")
-        checks.align(lean=math.radians(lean))
-        checks.notes += [f"the axis leans, and is set upright: data.lean_deg={lean:g}"] * bool(lean)
+        merged["roll"], roll = 0.0, float(f"{math.degrees(checks.alignment.roll):.10g}")
+        checks.align(roll=math.radians(roll))
+        checks.notes += [f"the axis leans, and is set upright: data.lean_deg={roll:g}"] * bool(roll)
     checks.notes += checks.doubts()
     moved = checks.alignment.shifts is not None or checks.alignment.rises is not None
-    return checks, merged, {"lean_deg": lean, "align": align if moved else False}
+    return checks, merged, {"lean_deg": roll, "align": align if moved else False}
 
 
 def _angles(

@@ -160,7 +160,7 @@ class FileSource(Source):
         known: Config = {
             name: merged[name] for name in ("bin_size", "row_size", "center_row") if name in merged
         }
-        known |= {"center": float(center), "roll": self._alignment.lean or merged.get("roll", 0.0)}
+        known |= {"center": float(center), "roll": self._alignment.roll or merged.get("roll", 0.0)}
         self._scan = replace(self._scan, stated=self._scan.stated | known)
         if asked == "auto" and self._settings.stripes:
             self._settings = decide(self._scan, replace(self._settings, stripes="auto"))[0]

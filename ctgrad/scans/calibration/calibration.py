@@ -13,9 +13,9 @@ from ctgrad.analytic.truncation import truncated_sides
 from ctgrad.errors import InputError
 from ctgrad.scans.calibration.angles import Found, checked_angles, doubt_arc, shows_turning
 from ctgrad.scans.calibration.center import find_center, helix_center
-from ctgrad.scans.calibration.lean import measure_lean
 from ctgrad.scans.calibration.opposites import FEWEST_VIEWS, Read, middle_rows
 from ctgrad.scans.calibration.order import is_shuffled
+from ctgrad.scans.calibration.roll import measure_roll
 from ctgrad.scans.calibration.shifts import mass_centres, measure_rises, measure_shifts
 from ctgrad.scans.resampling import Alignment
 
@@ -130,10 +130,10 @@ class Calibration:
         self.align()
         return round(center, 3)
 
-    def check_lean(self) -> float:
-        """It replaces a lean that the file states, if the two differ."""
+    def check_roll(self) -> float:
+        """It replaces a roll that the file states, if the two differ."""
         if not self.circular or self.beam.ndim < 3 or self.beam.views < FEWEST_VIEWS:
-            return self.alignment.lean
+            return self.alignment.roll
 
         def steady(views: np.ndarray, rows: range) -> np.ndarray:
             moves, y = self.alignment.of(views), torch.from_numpy(self.read(views, rows))
@@ -142,11 +142,11 @@ class Calibration:
             )
             return (moves.apply(y, 0, range(len(rows))) if moves else y).numpy()
 
-        lean = measure_lean(steady, self.beam)
-        if lean and abs(lean - self.alignment.lean) > math.radians(0.06):
-            self.align(lean=math.radians(round(math.degrees(lean), 3)))
+        roll = measure_roll(steady, self.beam)
+        if roll and abs(roll - self.alignment.roll) > math.radians(0.06):
+            self.align(roll=math.radians(round(math.degrees(roll), 3)))
             self._by_shifts = None
-        return self.alignment.lean
+        return self.alignment.roll
 
     def doubts(self) -> list[str]:
         """What is still wrong, where nothing else has said so."""

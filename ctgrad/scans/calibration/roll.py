@@ -1,4 +1,4 @@
-"""The lean of the axis in the detector's plane.
+"""The detector's roll: the tilt of the axis in the detector's plane.
 
 The mean of all views of a full turn is its own mirror image about the axis, in a cone beam too.
 With parallel rays, so is a view that of the opposite one. Gauss-Newton fits the line of that
@@ -24,7 +24,7 @@ _SIGMAS = 4.0
 _NEIGHBOURS = 4.0  # times the standard error, as the blur ties a residual to those around it
 
 
-def find_lean(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
+def find_roll(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
     """The beam's `roll` in radians, as the views show it; 0 if the axis is upright or hidden.
 
     Args:
@@ -34,18 +34,21 @@ def find_lean(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
     Example:
         >>> beam = ctgrad.ParallelBeam(angles=60, bins=48, rows=24)
         >>> y = 0.02 * ctgrad.phantoms.Ellipse((5, 2, 0), (9, 6, 8)).chords(beam)
-        >>> abs(ctgrad.scans.find_lean(y, beam)) < 0.002
+        >>> abs(ctgrad.scans.find_roll(y, beam)) < 0.002
         True
     """
     y = torch.as_tensor(sinogram).detach().cpu().numpy()
     if y.ndim != 3 or y.shape != beam.shape:
         raise InputError(
-            f"the lean needs a scan with rows: got {y.shape} for a beam of {beam.shape}"
+            f"the roll needs a scan with rows: got {y.shape} for a beam of {beam.shape}"
         )
-    return measure_lean(lambda views, rows: y[views, rows.start : rows.stop : rows.step], beam)
+    return measure_roll(lambda views, rows: y[views, rows.start : rows.stop : rows.step], beam)
 
 
-def measure_lean(read: Read, beam: Beam) -> float:
+find_lean = find_roll  # an earlier name
+
+
+def measure_roll(read: Read, beam: Beam) -> float:
     own: Any = beam
     (views, height, bins), (order, angles) = beam.shape, sorted_views(beam)
     step, rows = angles[-1] / (len(angles) - 1), range(0, height, -(-height // _ROWS))
@@ -68,9 +71,9 @@ def measure_lean(read: Read, beam: Beam) -> float:
     else:
         return _by_rows(read, beam, aspect)
     middle = (float(own.center_row) - rows.start) / rows.step
-    lean, error = _mirror(first, second, float(own.center), middle, aspect * rows.step)
-    notable = abs(lean) > max(_LEAST, _SIGMAS * error, 0.15 / (aspect * height))
-    return lean if notable and views >= 16 else 0.0
+    roll, error = _mirror(first, second, float(own.center), middle, aspect * rows.step)
+    notable = abs(roll) > max(_LEAST, _SIGMAS * error, 0.15 / (aspect * height))
+    return roll if notable and views >= 16 else 0.0
 
 
 def _line_through(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +85,7 @@ def _line_through(offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _mirror(
     first: np.ndarray, second: np.ndarray, center: float, middle: float, aspect: float
 ) -> tuple[float, float]:
-    """The lean of the line about which one image is the other's mirror, and its standard error."""
+    """The roll of the line about which one image is the other's mirror, and its standard error."""
     from scipy.ndimage import gaussian_filter, map_coordinates
 
     (height, bins), finest = first.shape, max(1.5, first.shape[1] / _BINS)
