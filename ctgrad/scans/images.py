@@ -7,6 +7,7 @@ import numpy as np
 
 from ctgrad.errors import InputError
 from ctgrad.scans.readers import read_file
+from ctgrad.scans.readers.medical import in_our_frame
 from ctgrad.scans.readers.stored import Contents
 
 
@@ -49,10 +50,14 @@ def read_image(path: str | Path, key: str | None = None) -> Image:
 
 def as_image(contents: Contents) -> Image:
     data, spacing = contents.data, contents.spacing
-    long = [axis for axis, size in enumerate(data.shape) if size > 1]
-    if len(long) not in (2, 3):
+    if sum(size > 1 for size in data.shape) not in (2, 3):
         raise InputError(f"{data} has shape {data.shape}, and an image has 2 or 3 axes")
-    values = data.read().squeeze()
+    values = data.read()
+    if contents.directions is not None:
+        missing = 3 - values.ndim
+        values, order = in_our_frame(values[(None,) * missing], contents.directions)
+        values, spacing = values.copy(), spacing and tuple(spacing[n - missing] for n in order)
+    long, values = [axis for axis, size in enumerate(values.shape) if size > 1], values.squeeze()
     bad = ~np.isfinite(values)
     if bad.any():
         first = tuple(map(int, np.unravel_index(bad.argmax(), bad.shape)))

@@ -69,20 +69,26 @@ def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Con
 def read_nifti(path: Path, key: str | None) -> Contents:
     """Turned by the nearest quarter turns into our frame. A single slice keeps its plane."""
     import nibabel
-    from nibabel import orientations
 
     image: Any = nibabel.load(path, mmap=False)
     if any(size > 1 for size in image.shape[3:]):
         raise InputError(f"{path} holds {image.shape[3:]} volumes: save one of them by itself")
     check_memory(str(path), image.shape, 12)
     values = image.get_fdata(dtype=np.float32).reshape((*image.shape, 1, 1)[:3])
-    ours = orientations.axcodes2ornt("LPI")
-    turn = orientations.ornt_transform(orientations.io_orientation(image.affine), ours)
-    values = orientations.apply_orientation(values, turn).T
+    values, order = in_our_frame(values.T, image.affine)
     scale = {"meter": 1e3, "micron": 1e-3}.get(image.header.get_xyzt_units()[0], 1.0)
-    steps = nibabel.affines.voxel_sizes(image.affine)[np.argsort(turn[:, 0])][::-1] * scale
+    steps = nibabel.affines.voxel_sizes(image.affine)[::-1][order] * scale
     spacing = tuple(float(f"{s:.7g}") for s, n in zip(steps, values.shape, strict=True) if n > 1)
     return Contents(Stored.of(path, "", values.squeeze()), spacing=spacing)
+
+
+def in_our_frame(volume: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """And the axis that each new one was. `affine` is NIfTI's, so it starts with the last axis."""
+    from nibabel import orientations
+
+    ours = orientations.axcodes2ornt("LPI")
+    turn = orientations.ornt_transform(orientations.io_orientation(affine), ours)
+    return orientations.apply_orientation(volume.T, turn).T, 2 - np.argsort(turn[:, 0])[::-1]
 
 
 def _one_series(path: Path, headers: dict[Path, Any], key: str | None) -> dict[Path, Any]:

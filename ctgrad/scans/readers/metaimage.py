@@ -53,7 +53,22 @@ def read_metaimage(path: Path, key: str | None) -> Contents:
         contents.stated = {
             n: s for n, s in zip(names, contents.spacing[::-1], strict=False) if s > 0
         }
+    contents.directions = _directions(path, header, len(shape))
     return contents
+
+
+def _directions(path: Path, header: dict[str, str], ndim: int) -> np.ndarray | None:
+    """The header has one for each axis, in the patient's left, back and head."""
+    names = ("transformmatrix", "orientation", "rotation")
+    numbers = next((header[name].split() for name in names if name in header), None)
+    if numbers is None or ndim > 3:
+        return None
+    affine = np.diag([-1.0, -1.0, 1.0, 1.0])
+    if len(numbers) == ndim**2:
+        affine[:ndim, :ndim] @= np.array(numbers, float).reshape(ndim, ndim).T
+    if len(numbers) != ndim**2 or not 1e-6 < abs(np.linalg.det(affine)) < np.inf:
+        raise InputError(f"the TransformMatrix of {path} does not give {ndim} directions")
+    return affine
 
 
 def _header(path: Path) -> tuple[dict[str, str], int]:

@@ -74,6 +74,7 @@ class Contents:
         missing: why `angles`, `flats` or `darks`, which the file refers to, cannot be read.
         unused: the numbers and lists beside `data` whose meaning is not known.
         spacing, unit: of `data` as an image. The unit of a scan may be `counts`.
+        directions: of the axes of a volume that is not in our frame, as NIfTI has them.
         dicom_frames: the file and the frame of each slice, if `data` comes from DICOM.
     """
 
@@ -90,6 +91,7 @@ class Contents:
     missing: dict[str, str] = field(default_factory=dict)
     unused: list[str] = field(default_factory=list)
     spacing: tuple[float, ...] | None = None
+    directions: np.ndarray | None = None
     unit: str | None = None
     dicom_frames: list[tuple[Path, int]] = field(default_factory=list)
 

@@ -143,7 +143,8 @@ def _delimiter(path: Path, lines: list[str]) -> str:
     for delimiter, pattern in ((";", ";"), ("|", r"\|"), (",", r",\s|\s,"), ("\t", "\t")):
         if mostly(pattern):
             return delimiter
-    if mostly(r",(?!\d{3}\b)[^\s,]*[,.]"):  # a comma that can part neither decimals nor thousands
+    # A comma that can part neither decimals nor thousands.
+    if mostly(r",(?!\d{3}\b)[^\s,]*[,.]|,[^\W\d]|[^\W\d],"):
         return ","
     if mostly(r"\S\s+\S") or not any("," in line for line in sample):
         return " "

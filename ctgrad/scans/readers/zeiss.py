@@ -59,7 +59,8 @@ def read_txrm(path: Path, key: str | None) -> Contents:
     streams = [f"ImageData{n // 100 + 1}/Image{n + 1}" for n in range(views)]
     contents = Contents(file.frames(streams, file.one("ImageInfo/DataType"), (rows, bins)))
     contents.layout, voxel = "views_rows_bins", file.one("ImageInfo/PixelSize", "<f4") / 1000
-    contents.angles = file.numbers("ImageInfo/Angles", "<f4", views), "deg", "ImageInfo/Angles"
+    turns = file.numbers("ImageInfo/Angles", "<f4", views)  # of the object, and not of the source
+    contents.angles = -turns, "deg", "ImageInfo/Angles"
     near, behind = (abs(file.one(f"ImageInfo/{end}toRADistance", "<f4")) for end in "SD")
     contents.stated = {"kind": "parallel"} | ({"bin_size": voxel} if voxel > 0 else {})
     if file.one("ImageInfo/XrayGeometry") == 1 and near > 0 and voxel > 0:

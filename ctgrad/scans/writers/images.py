@@ -15,7 +15,7 @@ from ctgrad.geometry.checks import number
 from ctgrad.scans.writers.atomic import atomic
 from ctgrad.scans.writers.dicom import write_dicom
 
-_CLASSIC_TIFF = 2**32 - 2**25  # bytes; beyond it, ImageJ's format lists its first page only
+_CLASSIC_TIFF = 2**32 - 2**25  # bytes; beyond it, a file must be a BigTIFF
 
 
 def write_image(
@@ -101,15 +101,18 @@ def _write_tiff(path: Path, slices: Iterator[np.ndarray], grid: Grid) -> None:
     metadata: dict[str, Any] = {"unit": "mm", "axes": "ZYX"[-grid.ndim :]}
     if grid.ndim == 3:
         metadata["spacing"] = grid.spacing[0]
+    described = tifffile.imagej_description(grid.shape, **metadata)
     tifffile.imwrite(
         path,
         slices,
         shape=grid.shape,
         dtype="float32",
-        imagej=True,
+        photometric="minisblack",
         resolution=(1 / grid.spacing[-1], 1 / grid.spacing[-2]),
-        metadata=metadata,
-        truncate=4 * grid.size > _CLASSIC_TIFF,
+        resolutionunit="none",
+        description=described,
+        metadata=None,
+        bigtiff=4 * grid.size > _CLASSIC_TIFF,
     )
 
 

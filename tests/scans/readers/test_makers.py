@@ -5,12 +5,13 @@ import shutil
 import zlib
 
 import mrcfile
+import nibabel
 import numpy as np
 import olefile
 import pytest
 
 from ctgrad import InputError
-from ctgrad.scans import open_scan, read_angles
+from ctgrad.scans import open_scan, read_angles, read_image
 from ctgrad.scans.readers import zeiss
 from ctgrad.scans.readers.stored import Contents, Stored
 from tests.scans.samples import (
@@ -165,3 +166,26 @@ def test_zeiss_shifts_move_a_frame_towards_higher_indices(tmp_path):
     frames[0, 3, 4] = 1
     moved = zeiss._aligned(Contents(Stored.of(tmp_path, "", frames)), np.array([[1.0, -2.0]]))
     assert np.array_equal(moved.data.read(), np.roll(frames, (1, -2), (1, 2)))
+
+
+def test_zeiss_angles_are_turns_of_the_object(samples):
+    """As CIL takes them, so the source turns the other way."""
+    with olefile.OleFileIO(str(samples / "other-makers/zeiss.txrm")) as file:
+        degrees = np.frombuffer(file.openstream("ImageInfo/Angles").read(), "<f4")
+    angles = open_scan(samples / "other-makers/zeiss.txrm").stated["angles"]
+    np.testing.assert_allclose(np.degrees(angles), -degrees[: len(angles)], atol=1e-4)
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2), (1, 2, 0), (0, 2, 1)])
+@pytest.mark.parametrize("signs", [(1, 1, 1), (-1, 1, -1)])
+def test_a_metaimage_volume_is_turned_as_its_nifti_is(order, signs, tmp_path):
+    volume, steps = np.random.default_rng(0).random((3, 4, 5), "f4"), np.array([0.5, 1.0, 2.0])
+    axes = (np.eye(3) * signs)[[*order]]  # a row for each axis, in left, back and head
+    header = f"DimSize = 5 4 3\nTransformMatrix = {' '.join(map(str, axes.ravel()))}\n"
+    header += "ElementSpacing = 0.5 1 2\nElementType = MET_FLOAT\nElementDataFile = LOCAL\n"
+    (tmp_path / "a.mha").write_bytes(header.encode() + volume.tobytes())
+    affine = nibabel.affines.from_matvec((axes * [-1, -1, 1]).T * steps)
+    nibabel.save(nibabel.Nifti1Image(volume.T, affine), tmp_path / "a.nii")
+    ours, theirs = (read_image(tmp_path / name) for name in ("a.mha", "a.nii"))
+    assert np.array_equal(ours.values, theirs.values)
+    assert ours.spacing == theirs.spacing

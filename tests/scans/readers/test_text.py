@@ -1,6 +1,7 @@
 """Angle lists, text sinograms and Nikon's geometry, as people save them."""
 
 import contextlib
+import itertools
 import math
 
 import numpy as np
@@ -236,3 +237,12 @@ def test_a_damaged_nikon_file_gives_a_beam_or_our_error(nikon, start, length, pa
         beam, _ = geometry(path)
         assert beam.to_vectors().isfinite().all()
         assert beam.detector == expected[0].detector
+
+
+@pytest.mark.parametrize("step", [7.5, 8])
+@pytest.mark.parametrize("order", [*itertools.permutations(["angle_deg", "name", "view"])], ids=str)
+def test_a_label_with_a_space_does_not_part_the_cells(order, step, tmp_path):
+    rows = [{"angle_deg": step * n, "name": f"proj {n}", "view": n + 1} for n in range(24)]
+    lines = [order, *([str(row[name]) for name in order] for row in rows)]
+    (tmp_path / "a.csv").write_text("\n".join(map(",".join, lines)))
+    np.testing.assert_allclose(np.degrees(read_angles(tmp_path / "a.csv")[0]), step * np.arange(24))

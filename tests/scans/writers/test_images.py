@@ -137,3 +137,14 @@ def test_an_interrupted_write_keeps_the_earlier_file(tmp_path):
         partial.write_text("half")
         raise KeyboardInterrupt
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_a_tiff_beyond_4_gb_lists_every_page(tmp_path, monkeypatch):
+    monkeypatch.setattr("ctgrad.scans.writers.images._CLASSIC_TIFF", 100)
+    write_image(tmp_path / "a.tif", VOLUME, GRID.spacing)
+    with Image.open(tmp_path / "a.tif") as picture:
+        picture.seek(3)
+        assert np.array_equal(picture, VOLUME[3])
+    read = read_image(tmp_path / "a.tif")
+    assert np.array_equal(read.values, VOLUME)
+    assert read.spacing == GRID.spacing
