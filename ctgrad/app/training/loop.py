@@ -26,6 +26,7 @@ _BETAS = 0.9, 0.98
 _WARM_UP, _DECAY = 20, 0.7  # steps in which the rate rises, and the last part in which it falls
 _LARGEST_GRADIENT = 1.0
 _WIDEST = 1024  # SOAP leaves a longer axis of a weight to Adam
+_UNTIED = 0.01  # of the sum of the eigenvalues
 
 
 class _Steps(lightning.LightningModule):
@@ -108,12 +109,26 @@ def fit(training: Training, device: torch.device, after_step: Callable[[float], 
     training.module.to(device)
 
 
+class _SOAP(SOAP):
+    """From Vyas et al., "SOAP: improving and stabilizing Shampoo using Adam".
+
+    Its first eigenvectors come from one gradient, so many eigenvalues tie at 0. We break the ties,
+    or else rounding would, and the number of ranks would change the weights.
+    """
+
+    @staticmethod
+    def get_orthogonal_matrix(mat: Any) -> list[Tensor]:
+        def untied(m: Tensor) -> Tensor:
+            return m + _UNTIED * m.trace() * torch.linspace(1, 0, len(m)).to(m).diag()
+
+        return SOAP.get_orthogonal_matrix([untied(each) if len(each) else each for each in mat])
+
+
 def _optimizer(module: nn.Module, keys: Config) -> torch.optim.Optimizer:
-    """SOAP is from Vyas et al., "SOAP: improving and stabilizing Shampoo using Adam"."""
     weights = [each for each in module.parameters() if each.requires_grad]
     if keys["optimizer"] == "adam":
         return torch.optim.Adam(weights, keys["rate"], _BETAS)
-    return SOAP(weights, keys["rate"], _BETAS, weight_decay=0.0, max_precondition_dim=_WIDEST)
+    return _SOAP(weights, keys["rate"], _BETAS, weight_decay=0.0, max_precondition_dim=_WIDEST)
 
 
 @contextlib.contextmanager

@@ -27,6 +27,7 @@ _LOG_SQUARE = -1.27  # the mean of log n² for standard normal noise
 # Of a typical ray's variance, added to each ray's. Bright rays graze the edges that pixels model
 # worst, and without it they would outweigh all others.
 _GRAZING = 0.25
+_INTERPOLATION = 1 / 24  # of the second difference: what a mean over a row differs from its middle
 _UNSEEN = 0.02  # of a typical pixel's weight, added so that one which no ray crosses has some
 
 
@@ -100,7 +101,16 @@ def ray_variance(y: Tensor, A: ForwardModel) -> Tensor:
     below = flat.detach().long().clamp(0, _KNOTS - 2)
     own = torch.lerp(curve.gather(-1, below), curve.gather(-1, below + 1), flat - below).exp()
     floor = _GRAZING * curve[..., middle, None].exp() + _FLOOR**2
-    return (own + floor).reshape(y.shape) * unit.square()
+    noise = (own + floor).reshape(y.shape) * unit.square()
+    return noise + _between_rows(y) if ndim == 3 else noise
+
+
+def _between_rows(y: Tensor) -> Tensor:
+    """Slices model an edge along the axis badly, and in the same way in every view. That error does
+    not average out as noise does, so it counts once for each view."""
+    still = y.mean(-3, keepdim=True).mT
+    bend = 4 * (smoothed(still, 1, 1 / 4) - still).mT
+    return y.shape[-3] * (_INTERPOLATION * bend).square()
 
 
 def noise_map(weights: Tensor, typical_weight: Tensor, A: ForwardModel) -> Tensor:
