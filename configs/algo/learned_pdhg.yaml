@@ -9,4 +9,5 @@ iterations: 12
 tol: 0.0
 lower: 0.0
 upper: null
+add_back: false    # true gives faint lesions more contrast, and a little noise
 pretrained: true   # false is for training anew

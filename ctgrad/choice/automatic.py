@@ -27,7 +27,8 @@ from ctgrad.solvers.pdhg import PDHG
 
 METHODS = ("learned_pdhg", "pdhg", "poly_mar")
 _FEWEST_VIEWS = 2 * FOLDS  # so that two are left out, whose errors can be compared
-_FIRST = {"learned_pdhg": 1.0, "pdhg": 0.5}  # the strengths that suit white noise
+# The strengths that suit white noise. Lesions show better a little below the network's own.
+_FIRST = {"learned_pdhg": 0.85, "pdhg": 0.5}
 _STEP, _MOST_STEPS = 1.6, 6  # between the strengths that are tried, and from the first
 
 
@@ -89,7 +90,7 @@ def solver_for(method: str | None = None, strength: float | None = None) -> Solv
     )
     check_choice("method", method, METHODS)
     if method == "learned_pdhg":
-        return LearnedPDHG(FieldsOfExperts(strength=strength))
+        return LearnedPDHG(FieldsOfExperts(strength=strength), add_back=True)
     solver = (PolyMAR if method == "poly_mar" else PDHG)(TV(strength=strength))
     solver.weighs_photons = method == "pdhg"
     return solver
@@ -129,7 +130,8 @@ def choose(
 
     if method is None:
         learned = strength or climbed("learned_pdhg")
-        plain = errors("pdhg", strength or float(f"{_FIRST['pdhg'] * learned:.2g}"))
+        ratio = learned / _FIRST["learned_pdhg"]
+        plain = errors("pdhg", strength or float(f"{_FIRST['pdhg'] * ratio:.2g}"))
         method = "pdhg" if _beats(plain, errors("learned_pdhg", learned)) else "learned_pdhg"
     chosen = strength or climbed(method)
     error = math.sqrt(errors(method, chosen).mean())

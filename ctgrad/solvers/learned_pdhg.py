@@ -18,6 +18,7 @@ from ctgrad.solvers.pdhg import PDHG, PDHGValues, State
 from ctgrad.solvers.recurrent_unet import RecurrentUNet
 from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.noise_model import noise_map
+from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.wedge import Wedge, missing_wedge
 from ctgrad.weights import load_shipped
 
@@ -27,6 +28,7 @@ _DENSITY = 0.17, 3.1  # views for each pixel across: the range that the network 
 _ADAPTATION = 5.0  # so that `adaptation` learns fast enough at a network's rate
 _DOUBT = 0.1  # the regularizer's noise is typically this part of the network's
 _NOISE = 0.01, 1.0  # a pixel's noise over the object's attenuation, likewise
+_BLURS = 4  # of what is added back: together they are a Gaussian of 1.4 pixels
 
 
 class Duals(NamedTuple):
@@ -60,6 +62,8 @@ class LearnedPDHG(PDHG[LearnedValues]):
         differentiate: `"unroll"`, `"checkpoint"` or `"implicit"`, as for any `Solver`.
         lower: the least attenuation in 1/mm, or None for no bound.
         upper: the greatest attenuation in 1/mm, or None for no bound.
+        add_back: at the end, add the coarse part of the FBP of what the image leaves of the data.
+            That gives faint lesions back the contrast which the priors took, and a little noise.
         trainable: whether the network's weights want gradients, for fine-tuning.
         pretrained: False starts from random weights, for training anew.
         compile: run each step as one graph of `torch.compile`. That takes a while at first.
@@ -82,6 +86,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
         *,
         lower: Value | None = 0.0,
         upper: Value | None = None,
+        add_back: bool = False,
         trainable: bool = False,
         pretrained: bool = True,
         compile: bool = False,
@@ -89,6 +94,7 @@ class LearnedPDHG(PDHG[LearnedValues]):
         options: Any = {"lower": lower, "upper": upper, "compile": compile}
         prior = FieldsOfExperts() if regularizer is None else regularizer
         super().__init__(prior, iterations, tol, differentiate, inner_steps=_INNER_STEPS, **options)
+        self.add_back = add_back
         with torch.random.fork_rng([], enabled=pretrained):  # leave the user's random numbers alone
             self.network = RecurrentUNet().requires_grad_(trainable)
         # What a training on other scans can learn: a hardening correction, the balance, and the
@@ -162,9 +168,11 @@ class LearnedPDHG(PDHG[LearnedValues]):
         return corrected, Duals(own, memory, v.seen * noise * finish, dual.misfit)
 
     def result(self, state: State, problem: Problem[LearnedValues]) -> Tensor:
-        return project_box(
-            state.image + state.dual.finish, problem.values.lower, problem.values.upper
-        )
+        v = problem.values
+        image = project_box(state.image + state.dual.finish, v.lower, v.upper)
+        if not self.add_back:
+            return image
+        return project_box(image + _left_out(image, problem), v.lower, v.upper)
 
     def penalty(self, image: Tensor, dual: Any, problem: Problem[LearnedValues]) -> Tensor:
         """The network has no cost, so a report's objective is the data term alone."""
@@ -188,6 +196,16 @@ class LearnedPDHG(PDHG[LearnedValues]):
         )
         images = tuple(each.reshape(like.shape).to(like.dtype) for each in outputs.unbind(1))
         return images, kept.reshape(memory.shape)
+
+
+def _left_out(image: Tensor, problem: Problem[LearnedValues]) -> Tensor:
+    """The coarse part of what `image` does not explain, with less of the noisy rays."""
+    A, y, weights, _, v = problem
+    trusted = (weights.square() / v.typical_weight).clamp(max=1)
+    left = rough_image(trusted * (y - A(image)), A)
+    for _ in range(_BLURS):
+        left = smoothed(left, 2, 1 / 4)
+    return left
 
 
 def _magnitude(value: Tensor) -> Tensor:
