@@ -1,5 +1,6 @@
 """What `reconstruct` chooses, judged by true images that it never sees."""
 
+import numpy as np
 import pytest
 import torch
 
@@ -16,9 +17,9 @@ from ctgrad import (
     reconstruct,
 )
 from ctgrad.choice import automatic
-from ctgrad.operators.filters import smoothed
+from ctgrad.choice.cross_validation import prediction_error
 from ctgrad.physics import PoissonNoise
-from tests.scenes import distance, noise
+from tests.scenes import distance
 
 A = Projector(ParallelBeam(80, 64, 5.6))
 SCAN = phantoms.simulate(phantoms.thorax(None), A.beam, A.grid, noise=PoissonNoise(5e3))
@@ -30,14 +31,16 @@ def test_it_beats_pdhg_and_says_what_it_chose(capsys):
     assert "left-out views" in capsys.readouterr().err
 
 
-def test_blurred_noise_misleads_the_noise_rule_but_not_the_choice():
-    clean = A(SCAN.reference)
-    y = clean + 0.5 * smoothed(smoothed(noise(*clean.shape).float(), 1, 1 / 4), 1, 1 / 4)
-    assert automatic.choose(y, A).strength > 1.5
+@pytest.mark.slow
+def test_a_real_detector_misleads_the_noise_rule_but_not_the_choice(samples):
+    raw = np.fromfile(samples / "xradia/xradia_slice0700.2Dsinodata", "<f4")
+    y = torch.tensor(raw).reshape(225, 256, 4).mean(-1)
+    B = Projector(ParallelBeam(225, 256, center=133.76))
     chosen, by_rule = (
-        metrics.psnr(f(y, A), SCAN.reference) for f in (reconstruct, ctgrad.LearnedPDHG())
+        prediction_error(f(y[::3], B[::3]), y[1::3], B[1::3])
+        for f in (reconstruct, ctgrad.LearnedPDHG())
     )
-    assert chosen > by_rule + 2
+    assert chosen < 0.95 * by_rule
 
 
 def test_cross_validation_finds_about_the_best_strength_where_the_residual_does_not():

@@ -76,3 +76,18 @@ def test_making_one_leaves_the_random_numbers_alone():
     state = torch.get_rng_state()
     LearnedPDHG()
     assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_adding_back_restores_contrast_to_a_faint_lesion():
+    B = Projector(ParallelBeam(120, 96, 2.0))
+    body, lesion = (
+        phantoms.Ellipse(*each).chords(B.beam) for each in (((0, 0), (80, 60)), ((21, 1), (7, 7)))
+    )
+    y = 0.02 * body + 0.03 * noise(120, 96).float()
+    x, z = B.grid.coordinates()
+    inside, both = torch.hypot(x - 21, z - 1) < 5, torch.stack([y + 4e-4 * lesion, y])
+    plain, added = (
+        -LearnedPDHG(add_back=each)(both, B).diff(dim=0)[0, inside].mean() / 4e-4
+        for each in (False, True)
+    )
+    assert plain + 0.1 < added < 1.1
