@@ -121,7 +121,8 @@ class _SOAP(SOAP):
         def untied(m: Tensor) -> Tensor:
             return m + _UNTIED * m.trace() * torch.linspace(1, 0, len(m)).to(m).diag()
 
-        return SOAP.get_orthogonal_matrix([untied(each) if len(each) else each for each in mat])
+        mat = [untied(each) if len(each) else each for each in mat]
+        return SOAP.get_orthogonal_matrix(mat)
 
 
 def _optimizer(module: nn.Module, keys: Config) -> torch.optim.Optimizer:
