@@ -28,7 +28,7 @@ from ctgrad.solvers.pdhg import PDHG
 METHODS = ("learned_pdhg", "pdhg", "poly_mar")
 _FEWEST_VIEWS = 2 * FOLDS  # so that two are left out, whose errors can be compared
 # The strengths that suit white noise. Lesions show better a little below the network's own.
-_FIRST = {"learned_pdhg": 0.85, "pdhg": 0.5}
+_FIRST = {"learned_pdhg": 0.85, "pdhg": 1.0}
 _STEP, _MOST_STEPS = 1.6, 6  # between the strengths that are tried, and from the first
 
 
@@ -44,9 +44,9 @@ class Choice(NamedTuple):
 def reconstruct(y: Tensor, A: nn.Module, *, verbose: bool = True) -> Tensor:
     """Reconstruct by a method and a strength that the scan itself chooses.
 
-    A scan with metal goes to `PolyMAR`. Any other gets `photon_weights`, and `LearnedPDHG` or TV at
-    the strength that best predicts views which were left out. Each item of a batch has its own
-    choice. The image is differentiable in `y`, and the choice is not.
+    A scan with metal goes to `PolyMAR`. Any other gets `LearnedPDHG` or `PDHG`, at the strength
+    that best predicts views which were left out. Each item of a batch has its own choice. The
+    image is differentiable in `y`, and the choice is not.
 
     Args:
         y: line integrals, `(..., views, bins)` or `(..., views, rows, bins)`.
@@ -91,9 +91,7 @@ def solver_for(method: str | None = None, strength: float | None = None) -> Solv
     check_choice("method", method, METHODS)
     if method == "learned_pdhg":
         return LearnedPDHG(FieldsOfExperts(strength=strength), add_back=True)
-    solver = (PolyMAR if method == "poly_mar" else PDHG)(TV(strength=strength))
-    solver.weighs_photons = method == "pdhg"
-    return solver
+    return (PolyMAR if method == "poly_mar" else PDHG)(TV(strength=strength))
 
 
 @torch.no_grad()
@@ -131,7 +129,7 @@ def choose(
     if method is None:
         learned = strength or climbed("learned_pdhg")
         ratio = learned / _FIRST["learned_pdhg"]
-        plain = errors("pdhg", strength or float(f"{_FIRST['pdhg'] * ratio:.2g}"))
+        plain = errors("pdhg", strength or float(f"{ratio:.2g}"))
         method = "pdhg" if _beats(plain, errors("learned_pdhg", learned)) else "learned_pdhg"
     chosen = strength or climbed(method)
     error = math.sqrt(errors(method, chosen).mean())
