@@ -134,6 +134,7 @@ def test_every_other_operator(name):
         "OperatorSum": (blur, blur),
         "Diagonal": (torch.ones(16),),
         "Views": (slice(0, None, 2), (16, 16)),
+        "PerItem": ([Projector(FanBeam(11, 25, n, 40, 70), Grid((16, 16))) for n in (1, 2, 3)],),
         "Matrix": (torch.ones(5, 256), (16, 16)),
     }.get(name, ())
     shaped = not arguments and "shape" in inspect.signature(kind).parameters

@@ -190,7 +190,8 @@ def test_minutes_a_sweep_and_fine_tuning(app):
     assert metrics(more)["history"][0]["psnr"] == pytest.approx(metrics(sweep / "1")["psnr"])
 
 
-@pytest.mark.parametrize("loss", ["left_out", slow("noise2inverse")])
+@pytest.mark.slow
+@pytest.mark.parametrize("loss", ["left_out", "noise2inverse"])
 def test_a_scan_without_a_reference_trains_a_network(app, tmp_path, loss):
     scan = stack(tmp_path, 3, views=80)
     np.save(
@@ -200,7 +201,7 @@ def test_a_scan_without_a_reference_trains_a_network(app, tmp_path, loss):
         "algo.levels=2",
         "algo.width=6",
         f"train.loss={loss}",
-        "train.steps=60",
+        "train.steps=120",
         "train.rate=0.01",
     )
     model = app("train=self_supervised", *scan, *keys, "train.validate_on=1", figure=True)
