@@ -24,6 +24,7 @@ from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.problem import check_input
 from ctgrad.solvers.learned_pdhg import LearnedPDHG
 from ctgrad.solvers.pdhg import PDHG
+from ctgrad.solvers.tuning.noise_model import ray_variance
 
 METHODS = ("learned_pdhg", "pdhg", "poly_mar")
 _FEWEST_VIEWS = 2 * FOLDS  # so that two are left out, whose errors can be compared
@@ -110,28 +111,35 @@ def choose(
     if views < _FEWEST_VIEWS:
         reason = f"{views} views are too few to leave any out, so it follows the noise"
         return Choice(method or "pdhg", strength or 1.0, reason)
+    # The logarithm biases starved rays. Unweighted, they would favour a method that fits that bias.
+    trust = split_views(ray_variance(y, A).reciprocal(), A, FOLDS // 2, FOLDS)[1][0]
     (y, A), (unseen, others) = split_views(y, A, FOLDS // 2, FOLDS)
 
     @functools.cache
     def errors(method: str, strength: float) -> Tensor:
-        """The mean squared error of each view that was left out."""
-        return (others(solver_for(method, strength)(y, A)) - unseen).square().flatten(1).mean(1)
+        """The weighted mean squared error of each view that was left out."""
+        misfit = others(solver_for(method, strength)(y, A)) - unseen
+        return (trust * misfit.square()).flatten(1).mean(1) / trust.mean()
 
-    def climbed(method: str) -> float:
-        """The noise rule errs low: it sees neither noise that a detector has blurred, nor errors of
-        the model. So the strength rises from the rule's for as long as that is clearly better."""
-        ladder = [float(f"{_FIRST[method] * _STEP**n:.2g}") for n in range(_MOST_STEPS + 1)]
-        for weaker, stronger in itertools.pairwise(ladder):
-            if not _beats(errors(method, stronger), errors(method, weaker)):
-                return weaker
+    def walked(method: str, step: float) -> float:
+        """From the noise rule's strength, for as long as each step is clearly better."""
+        ladder = [float(f"{_FIRST[method] * step**n:.2g}") for n in range(_MOST_STEPS + 1)]
+        for here, there in itertools.pairwise(ladder):
+            if not _beats(errors(method, there), errors(method, here)):
+                return here
         return ladder[-1]
 
+    def best(method: str) -> float:
+        """TV may also fall. The network may not: below its first strength it lets noise through."""
+        risen = walked(method, _STEP)
+        return walked(method, 1 / _STEP) if (method, risen) == ("pdhg", _FIRST["pdhg"]) else risen
+
     if method is None:
-        learned = strength or climbed("learned_pdhg")
+        learned = strength or best("learned_pdhg")
         ratio = learned / _FIRST["learned_pdhg"]
         plain = errors("pdhg", strength or float(f"{ratio:.2g}"))
         method = "pdhg" if _beats(plain, errors("learned_pdhg", learned)) else "learned_pdhg"
-    chosen = strength or climbed(method)
+    chosen = strength or best(method)
     error = math.sqrt(errors(method, chosen).mean())
     reason = f"it predicts {len(unseen)} left-out views best, with an RMS error of {error:.3g}"
     return Choice(method, chosen, reason)
