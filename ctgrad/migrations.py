@@ -10,7 +10,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-# Pickles name the module of each class. These are where those of format 1 are now.
+# Pickles name the module of each class. These are where those of earlier releases are now.
 _MOVED = {
     "ctgrad.solvers.base": "ctgrad.solvers.engine.base",
     "ctgrad.solvers.cpls": "ctgrad.hardening.cpls",
@@ -20,8 +20,10 @@ _MOVED = {
     "ctgrad.metal.variational": "ctgrad.metal.baselines.variational",
     "ctgrad.metal.poly_mar": "ctgrad.metal.polychromatic.poly_mar",
     "ctgrad.metal.trace": "ctgrad.metal.finding.trace",
-    "ctgrad.scans.loading": "ctgrad.scans.preprocessing.loading",
-    "ctgrad.scans.center": "ctgrad.scans.calibration.center",
+    "ctgrad.scans.center": "ctgrad.scans.corrections.center",
+    "ctgrad.scans.preprocessing": "ctgrad.scans.settings",
+    "ctgrad.scans.preprocessing.settings": "ctgrad.scans.settings",
+    "ctgrad.scans.preprocessing.loading": "ctgrad.scans.loading",
 }
 # By class, the parameters that a pickle of format 1 lacks, at the values that it was trained with.
 _PARAMETERS: dict[str, dict[str, tuple[str, Any]]] = {
@@ -58,13 +60,14 @@ class MovedModules:
     """An import hook that gives `pickle` the module that has taken an old one's place."""
 
     def find_spec(self, name: str, *_: Any) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in _MOVED else None  # type: ignore[arg-type]
+        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None  # type: ignore[arg-type]
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None
 
     def exec_module(self, module: ModuleType) -> None:
-        sys.modules[module.__name__] = importlib.import_module(_MOVED[module.__name__])
+        moved = importlib.import_module(_MOVED[module.__name__])
+        vars(module).update({name: each for name, each in vars(moved).items() if name[:2] != "__"})
 
 
 def upgrade(unpickled: Any) -> None:

@@ -15,8 +15,11 @@ view_step: 1
 binning: 1
 values: auto       # line_integrals, counts or transmission
 air: auto          # a number, flats, edges or none
-dead_pixels: auto
+bad_pixels: auto   # a path or a key: your own mask, which is 0 at the good pixels
 # Each of these corrections is made if the scan needs it. false turns it off.
+dead_pixels: auto  # and gaps between the detector's modules
+unwrap: auto       # integer counts that wrapped around, or were shifted
+check_counts: auto # warn of saturated and starved readings
 skip_views: auto   # views without beam, or a list such as [3,70:73]
 exposure: auto     # views, or flats, with another exposure
 zingers: auto
@@ -25,6 +28,7 @@ stripes: auto      # ring artifacts: true, isolated or an odd width
 hardening: auto    # the file's polynomial, or its coefficients from the constant up
 fix_layout: auto   # an axis that runs along the rows of a frame
 fix_angles: auto   # their order, arc and direction. true also overrules geometry.arc_deg
+check_angles: auto # warn of angles that still seem wrong
 align: auto        # shifts from view to view
 lean_deg: auto     # the detector's roll, which is undone by resampling, or that angle
 truncated: auto    # an object that is wider or longer than the detector or the grid

@@ -14,6 +14,7 @@ from torch.nn.functional import avg_pool1d
 
 from ctgrad.errors import InputError
 from ctgrad.geometry import Beam
+from ctgrad.operators.filters import noise_level
 
 _MATTER = 0.08  # of a typical view's peak: what an outer bin reads if the object is cut there
 _OFTEN = 0.03  # of the views
@@ -134,6 +135,6 @@ def _cylinder(y: Tensor, reach: float, pad: int) -> tuple[Tensor, Tensor]:
 
 
 def _least_matter(lines: Tensor) -> Tensor:
-    noise = lines[:: 1 + len(lines) // 64].diff(n=2).abs().median() / 1.65
+    noise = noise_level(lines[:: 1 + len(lines) // 64, :, ::3])  # a detector blurs its noise
     peak = avg_pool1d(lines, min(5, lines.shape[-1]), 1).amax((1, 2)).median()
     return torch.maximum(_MATTER * peak, 2.5 * noise)

@@ -9,6 +9,7 @@ import os
 import re
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -65,7 +66,7 @@ def main() -> None:
         logging.getLogger(name).setLevel(logging.ERROR)
     for name, resolver in _RESOLVERS.items():
         OmegaConf.register_new_resolver(name, resolver, replace=True)
-    with _brief_errors(), _quiet_threads(), _lazy_help():
+    with _brief_errors(), _quiet_threads(), _plain_warnings(), _lazy_help():
         sys.argv[1:] = arguments.rewrite(sys.argv[1:])
         hydra.main(str(settings.CONFIGS), "config", version_base="1.3")(task)()
 
@@ -94,6 +95,17 @@ def _quiet_threads() -> Iterator[None]:
         yield
     finally:
         threading.excepthook = usual
+
+
+@contextlib.contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """As the run's own lines are, without a file and its source."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 @contextlib.contextmanager

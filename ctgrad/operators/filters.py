@@ -1,7 +1,26 @@
-"""Smoothing, and filling in missing rays from their neighbours."""
+"""Smoothing, the noise that it takes out, and filling in missing rays from their neighbours."""
+
+from typing import Any
 
 import torch
 from torch import Tensor
+
+_QUARTILE = 0.6745  # the median of |n| for standard normal noise
+
+
+def noise_level(lines: Any, ndim: int | None = None, growth: Tensor | None = None) -> Tensor:
+    """The standard deviation of white noise on smooth lines, from their second differences.
+
+    Args:
+        lines: an array or a tensor. NaN is left out.
+        ndim: the last axes that share one level; all by default.
+        growth: how much more noise each sample has than that level.
+    """
+    bends = torch.as_tensor(lines).diff(n=2).abs_()
+    bends = bends if growth is None else bends / growth[..., 1:-1]
+    bends = bends.flatten(0 if ndim is None else -ndim)
+    middle = bends.nanmedian(-1).values if bends.shape[-1] else bends.sum(-1)
+    return middle / (_QUARTILE * 6**0.5)
 
 
 def interpolate(sinogram: Tensor, missing: Tensor) -> Tensor:

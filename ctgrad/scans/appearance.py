@@ -1,14 +1,10 @@
 """What a sinogram's numbers say about it where its file does not."""
 
 import numpy as np
+import torch
+from torch import Tensor
 
 LARGEST_INTEGRAL = 30.0  # no detector sees through more than this
-
-
-def edge_levels(data: np.ndarray) -> np.ndarray:
-    """The medians of the outer 1/32 of the bins at each end: `(2, ...)` from `(..., bins)`."""
-    width = max(1, data.shape[-1] // 32)
-    return np.stack([np.median(data[..., :width], -1), np.median(data[..., -width:], -1)])
 
 
 def guess_values(sample: np.ndarray) -> str | None:
@@ -18,7 +14,7 @@ def guess_values(sample: np.ndarray) -> str | None:
     brightest in counts.
     """
     low, top = np.percentile(sample, [1, 99])
-    dark, bright = np.sort(np.median(edge_levels(sample), 1).reshape(2, -1).mean(1))
+    dark, bright = np.sort(np.median(_ends(sample), 1).reshape(2, -1).mean(1))
     profile = sample.mean((0, 1), dtype=np.float64)
     inner = profile[len(profile) // 8 : len(profile) - len(profile) // 8].mean()
     if low < -0.05 * top or dark <= 0.01 * top:
@@ -42,6 +38,18 @@ def true_view_axis(data: np.ndarray) -> int:
     means = [np.moveaxis(data, axis, 0).mean((1, 2)) for axis in range(3)]
     spread = [mean.std() if len(mean) >= 16 else np.inf for mean in means]
     other = 1 + int(np.argmin(spread[1:]))
-    ends = edge_levels(means[0]) - means[0].mean()
+    ends = _ends(means[0]) - means[0].mean()
     apart = ends[0] * ends[1] > 0 and np.abs(ends).min() > 0.25 * spread[0]
+    # Air is even. A view that is only brighter than the others, as the tube current swings, is not.
+    apart &= min(data[0].std(), data[-1].std()) < 0.5 * data.std()
     return other if apart and spread[0] > max(4 * spread[other], 0.4 * data.std()) else 0
+
+
+def _ends(data: np.ndarray) -> np.ndarray:
+    return edge_levels(torch.from_numpy(data)).numpy()
+
+
+def edge_levels(y: Tensor) -> Tensor:
+    """The medians of the outer 1/32 of the bins at each end: `(2, ...)` from `(..., bins)`."""
+    width = max(1, y.shape[-1] // 32)
+    return torch.stack([y[..., :width], y[..., -width:]]).nanmedian(-1).values

@@ -198,6 +198,13 @@ def _check_order(projections: Frames, insisted: bool) -> list[str]:
     raise InputError(f"{message}, or data.layout={_spell(projections.axes)} to keep it as it is.")
 
 
+def find_field(name: str, given: str, projections: Frames) -> Frames:
+    """Images of the detector's size, such as a mask, that `data.name` names."""
+    return _field(
+        name, _find(name, given, projections.stored.path, projections, False, 0), projections
+    )
+
+
 def _find(name: str, given: str, path: Path, projections: Frames, raw: bool, offset: int) -> Stored:
     """Flats or darks by their path, by their path from the scan's folder, or by their key."""
     for place in (Path(given).expanduser(), path.parent / given):

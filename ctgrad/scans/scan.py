@@ -1,9 +1,12 @@
 """A scan as `(views, rows, bins)`, whatever the order and the format in which it is stored."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from ctgrad.scans.readers.stored import Stored, check_memory
 
@@ -18,11 +21,13 @@ class Frames:
     Attributes:
         axes: what each stored axis is: one of `AXES`, or "" for an axis of length 1.
         chosen: the rising indices of the frames, or None for all.
+        decode: what turns the stored numbers into readings, if they are not those already.
     """
 
     stored: Stored
     axes: tuple[str, ...]
     chosen: np.ndarray | None = None
+    decode: Callable[[Tensor], Tensor] | None = None
 
     @property
     def shape(self) -> tuple[int, int, int]:
@@ -47,7 +52,10 @@ class Frames:
                 block = self.stored.read(tuple(index.get(axis, slice(None)) for axis in self.axes))
                 block = block.reshape(*block.shape, *[1] * (len(names) - block.ndim))
                 block = np.moveaxis(block, [names.index(axis) for axis in AXES], (0, 1, 2))
-                result[done : done + len(part)] = block.reshape(len(part), *shape[1:])
+                block = block.reshape(len(part), *shape[1:])
+                result[done : done + len(part)] = (
+                    block if self.decode is None else self.decode(torch.from_numpy(block)).numpy()
+                )
                 done += len(part)
         return result
 
@@ -84,7 +92,7 @@ class Scan:
     hardening: tuple[float, ...] | None = None
     laid_out: bool = False
     intensities: bool = False
-    cache: dict[str, Any] = field(default_factory=dict, repr=False)
+    cache: dict[Any, Any] = field(default_factory=dict, repr=False)
 
     @property
     def shape(self) -> tuple[int, int, int]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count, number
@@ -21,6 +22,26 @@ def pick_rows(rows: slice, height: int, binning: int) -> tuple[range, int]:
         )
     merged = min(binning, len(picked))
     return picked[: len(picked) // merged * merged], merged
+
+
+def every_nth(kept: np.ndarray, step: int) -> np.ndarray:
+    """Of the file's views, those that are kept."""
+    if not len(views := kept[kept % step == 0]):
+        raise InputError("data.skip_views leaves no view")
+    return views
+
+
+def binned(y: Tensor, rows: int, bins: int) -> Tensor:
+    """The means of groups of so many rows and bins. Bins that do not fill a group are dropped."""
+    if rows == bins == 1:
+        return y
+    groups = y[..., : y.shape[2] // bins * bins]
+    return groups.reshape(len(y), y.shape[1] // rows, rows, -1, bins).mean((2, 4))
+
+
+def picks(rows: int, bins: int, kept: int, view_step: int, views: int) -> list[str]:
+    notes = [f"averaged {rows} × {bins} rows × bins into one"] if bins > 1 else []
+    return notes + ([f"kept {kept} of {views} views"] if view_step > 1 else [])
 
 
 def adjust_geometry(

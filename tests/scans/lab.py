@@ -8,15 +8,16 @@ import numpy as np
 import torch
 from hydra import compose, initialize_config_dir
 
-from ctgrad import ConeBeam, FanBeam, ParallelBeam, Projector, fbp
+from ctgrad import ConeBeam, FanBeam, InputError, ParallelBeam, Projector, fbp
 from ctgrad.app import settings
 from ctgrad.app.sources import open_source
 from ctgrad.migrations import ADDED_CORRECTIONS
 from ctgrad.phantoms import Ellipse
+from ctgrad.scans.corrections.shifts import Shifts
 
 KINDS = ("parallel", "fan", "cone")
 OFF = dict.fromkeys(
-    [f"data.{name}" for name in (*ADDED_CORRECTIONS, "stripes")], False
+    [f"data.{name}" for name in (*ADDED_CORRECTIONS, "stripes", "unwrap", "check_angles")], False
 )  # fmt: skip
 
 
@@ -135,7 +136,11 @@ def faulty(fault, kind, seed, folder):
     kept = off | OFF | {"data.truncated": "auto"}
     right = lab.image(lab.open(folder, *exact, **kept))
     usual = lab.distance(lab.image(lab.open(folder, lab.counts(y), **kept)), right) + 0.03
-    before = lab.distance(lab.image(lab.open(folder, **scan, **kept)), right)
+    try:
+        raw = kept | {"data.dead_pixels": False}
+        before = lab.distance(lab.image(lab.open(folder, **scan, **raw)), right)
+    except InputError:
+        before = math.inf
     source = lab.open(folder, **scan)
     return before / usual, lab.distance(lab.image(source), right) / usual, source, lab
 
@@ -229,7 +234,38 @@ def _stripes(lab, y, widths, partial=False):
     return {"counts": lab.counts(y)}
 
 
+def _gap(lab, y):
+    counts, flats = lab.counts(y), lab.flats()
+    first, width = lab.random.integers(0.2 * lab.bins, 0.7 * lab.bins), lab.random.integers(2, 5)
+    for each in (counts, flats):
+        lost = each[..., first : first + width]
+        lost[:] = [2**20 - 1, -1, lab.random.poisson(5, lost.shape)][first % 3]
+    return {"counts": counts, "flats": flats}
+
+
+def _missing_rows(lab, y):
+    counts, flats, first = lab.counts(y), lab.flats(), lab.random.integers(6, 14)
+    for each in (counts, flats):
+        lost = each[:, first : first + 2 + first % 2]
+        lost[:] = [2**20 - 1, -1, lab.random.poisson(5, lost.shape)][first % 3]
+    return {"counts": counts, "flats": flats}
+
+
+def _wrapped(lab, y):
+    """Past the end of int16, past that of uint16, or shifted into int16."""
+    way = lab.random.integers(3)
+    gain = (5e4, 6.9e4, 5e4)[way] / lab.photons
+    counts, flats = ((each * gain).astype("i4") for each in (lab.counts(y), lab.flats()))
+    stored = [
+        (each - 32768 * (way == 2)).astype("u2" if way == 1 else "i2") for each in (counts, flats)
+    ]
+    return dict(zip(("counts", "flats"), stored, strict=True))
+
+
 FAULTS = {
+    "gap": _gap,
+    "missing rows": _missing_rows,
+    "wrapped": _wrapped,
     "axis": _axis,
     "lean": _lean,
     "jitter": _jitter,
@@ -247,7 +283,12 @@ FAULTS = {
     "wide rings": lambda lab, y: _stripes(lab, y, (lab.bins // 12, lab.bins // 20)),
     "partial rings": lambda lab, y: _stripes(lab, y, (1, 3), partial=True),
 }
-_ONLY = {"lean": ("parallel", "cone"), "backwards": ("fan", "cone"), "full turn": ("parallel",)}
+_ONLY = {
+    "missing rows": ("cone",),
+    "lean": ("parallel", "cone"),
+    "backwards": ("fan", "cone"),
+    "full turn": ("parallel",),
+}
 CASES = [
     (fault, kind)
     for fault in (*FAULTS, "axis, wide", "jitter, wide", "exposure, wide")
@@ -260,6 +301,6 @@ def geometry_error(fault, source, lab):
     if fault.startswith("axis"):
         return abs(source.config["geometry"]["center"] - lab.truth)
     if fault.startswith("jitter"):
-        found = source._alignment.shifts
-        return float(np.std(lab.truth - (0 if found is None else found)))
+        found = source.scan.sample.finding(Shifts)
+        return float(np.std(lab.truth - (0 if found is None else found.measured[0])))
     return abs(source.config["data"]["lean_deg"] - lab.truth) if fault == "lean" else 0.0

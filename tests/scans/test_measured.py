@@ -6,7 +6,7 @@ import pytest
 from ctgrad import FanBeam, Grid, InputError, ParallelBeam, Projector, fbp
 from ctgrad.app import settings
 from ctgrad.app.sources import open_source
-from ctgrad.scans import find_center, load_sinogram, open_scan, read_image
+from ctgrad.scans import Preprocessing, find_center, load_sinogram, open_scan, read_image
 from tests.scans import lab
 
 
@@ -27,7 +27,7 @@ def test_fbp_of_a_curved_fan_matches_xcist(samples):
 
 def test_nexus_with_dangling_links_loads(samples):
     scan = open_scan(samples / "nexus/k11-18014.nxs")
-    loaded = load_sinogram(scan, rows=slice(10, 12))
+    loaded = load_sinogram(scan, Preprocessing(exposure=False), slice(10, 12))
     assert (scan.shape, scan.flats.shape[0], scan.darks.shape[0]) == ((3001, 22, 26), 100, 100)
     assert np.degrees(np.ptp(loaded.stated["angles"])) == pytest.approx(180, abs=0.01)
     assert 0 < loaded.sinogram.mean() < 1

@@ -33,7 +33,8 @@ def windows(image: np.ndarray, water: float | None) -> tuple[Window, Window]:
     background = background_level(image) or 1.0
     if water and 0.7 < background / water < 1.3:
         return Window("wide", -1000, 2500, water), Window("soft tissue", -200, 250, water)
-    top = min(max(float(np.quantile(image, 0.999)), 1.2 * background), 4 * background)
+    matter = np.append(image[image > background / 2], 0)  # however small a part of the image
+    top = max(float(np.quantile(matter, 0.999)), 1.2 * background)
     return Window("wide", 0, top), Window("narrow", 0.75 * background, 1.25 * background)
 
 

@@ -61,15 +61,21 @@ def present(folder: RunFolder, outcome: Outcome, writer: Any = None) -> dict[str
     if config["output"]["figure"]:
         figure.draw(outcome, baseline, config, folder.path / "figure.png")
     if config["output"]["arrays"]:
-        arrays = data._asdict() | report.details | report.history
-        with atomic(folder.path / "details.npz") as partial:
-            np.savez(partial, **{k: as_array(v) for k, v in arrays.items() if v is not None})
+        save_details(folder, data._asdict() | report.details | report.history)
     if writer is not None:
         images = {"image": report.image, "reference": data.reference, "fbp": baseline}
         for name, image in images.items():
             if image is not None:
                 log_image(writer, name, image, report.iterations)
     return {} if baseline is None or data.reference is None else {"fbp": outcome.errors(baseline)}
+
+
+def save_details(folder: RunFolder, arrays: dict[str, Any]) -> None:
+    given = {
+        k: as_array(v) if isinstance(v, Tensor) else v for k, v in arrays.items() if v is not None
+    }
+    with atomic(folder.path / "details.npz") as partial:
+        np.savez(partial, **given)
 
 
 def log_metrics(writer: Any, metrics: dict[str, Any]) -> None:

@@ -7,13 +7,14 @@ is killed goes on from its last slab, with any number of ranks and under any cap
 import math
 import os
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.utils.rnn import pad_sequence
 
 from ctgrad.analytic.fbp import fbp, partial_fbp
 from ctgrad.analytic.filters import check_filter
@@ -21,9 +22,10 @@ from ctgrad.app import methods
 from ctgrad.app.devices import RANK, RANKS, wait_for_all
 from ctgrad.app.figures import figure
 from ctgrad.app.runs import outputs, resources, summary
+from ctgrad.app.runs.driver import Result, Run, joined
 from ctgrad.app.runs.folder import RunFolder
 from ctgrad.app.runs.metrics import compare_by_slices
-from ctgrad.app.runs.watch import bar, board, deferred_signals, stop_if_asked
+from ctgrad.app.runs.watch import bar, log_image, stop_if_asked
 from ctgrad.app.sources import Source
 from ctgrad.metal.weighted import MetalSolver, for_slab
 from ctgrad.operators.projector import Projector
@@ -34,22 +36,35 @@ from ctgrad.solvers.engine.loop import Progress
 from ctgrad.solvers.tuning.statistics import view_step
 
 _FILTERED = 3  # copies of a block of views that FDK holds: with its overhang, and as a spectrum
+_MEASURED = ("iterations", "converged", "seconds")
 
 
-class StreamedRun:
+class MappedArrays(dict[str, Any]):
+    """Arrays that are put together on the disk."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+
+    def put(self, name: str, shape: tuple[int, ...], where: Any, part: Tensor) -> None:
+        values = part.cpu().numpy()
+        if name not in self:
+            self[name] = np.lib.format.open_memmap(
+                self.folder / f"all-{name}.npy", "w+", values.dtype, shape
+            )
+        self[name][where] = values
+
+
+class StreamedRun(Run[Slab]):
     def __init__(self, source: Source, folder: RunFolder, device: torch.device) -> None:
-        self.source, self.folder, self.device, config = source, folder, device, source.config
-        self.solver, self.name = methods.build_solver(config).to(device), config["algo"]["name"]
-        self.A = Projector(source.beam, source.support, config["backend"])
-        self.box = inner_box(source.support, source.grid)
-        self.volume, self.scratch = (
+        super().__init__(source, folder, device)
+        self.box, self.volume = (
+            inner_box(source.support, source.grid),
             folder.checkpoint / "volume.npy",
-            resources.scratch(config, device),
         )
+        self.scratch = resources.scratch(source.config, device)
         self.step = view_step(self.A)  # of the sample that the noise and the residual come from
 
-    @torch.no_grad()
-    def complete(self, labels: dict[str, Any]) -> dict[str, Any]:
+    def _mine(self) -> Sequence[Slab]:
         if RANK == 0:
             self._make_volume()
         wait_for_all()
@@ -57,38 +72,24 @@ class StreamedRun:
             s for part in self._open() for s in resources.slabs(self.source, self.device, part)
         ]
         wait_for_all()  # each rank has seen the same records
-        sample = self.source.load_sample(self.step, self.device)
+        self.sample = self.source.load_sample(self.step, self.device)
         if not isinstance(self.solver, methods.FBP | MetalSolver):
-            self.solver.measure_on(sample, self.step, self.A)
-        with deferred_signals() as self.signals:
-            self._solve_all(slabs[RANK::RANKS])
-        wait_for_all()
-        return {} if RANK else self._finish(labels, sample)
+            self.solver.measure_on(self.sample, self.step, self.A)
+        return slabs[RANK::RANKS]
 
-    def _solve_all(self, slabs: list[Slab]) -> None:
-        work, done, start = sum(len(slab.solved) for slab in slabs), 0, time.monotonic()
-        for number, slab in enumerate(slabs, 1):
-            self._solve(slab)
-            done += len(slab.solved)
-            left = summary.duration((time.monotonic() - start) * (work - done) / done)
-            reached = self._slices(slab).stop
-            line = f"slab {number} of {len(slabs)}, up to slice {reached}: about {left} left"
-            summary.say([line] * (RANK == 0))
-            stop_if_asked(self.signals, self.folder.path)
-
-    def _solve(self, slab: Slab) -> None:
-        start, grid = time.perf_counter(), self.A.grid.part([_slice(slab.kept)])
+    def _solve(self, part: Slab) -> None:
+        start, grid = time.perf_counter(), self.A.grid.part([_slice(part.kept)])
         record: dict[str, Any] = {"iterations": 0, "converged": True}
-        if not slab.views:
+        if not part.views:
             image = torch.zeros(grid.shape, device=self.device)
         elif isinstance(self.solver, methods.FBP) and self.A.sampling.beyond_fbp:
-            image = self._helical(slab, self.solver)
+            image = self._helical(part, self.solver)
         elif isinstance(self.solver, methods.FBP):
             image = self._fdk(Projector(self.A.beam, grid, self.A.backend), self.solver)
         else:
-            image, record = self._iterate(slab)
+            image, record = self._iterate(part)
         record["seconds"] = time.perf_counter() - start
-        kept, planes = self._slices(slab), image[:, self.box[1], self.box[2]]
+        kept, planes = self._slices(part), image[:, self.box[1], self.box[2]]
         with self.volume.open("r+b") as file:
             file.seek(
                 -4 * (self.source.grid.shape[0] - kept.start) * planes[0].numel(), os.SEEK_END
@@ -96,7 +97,7 @@ class StreamedRun:
             file.writelines(plane.cpu().numpy().astype("<f4").tobytes() for plane in planes)
             file.flush()
             os.fsync(file.fileno())
-        record["sample"] = self._projected(image, slab.kept).cpu()
+        record["sample"] = self._projected(image, part.kept).cpu()
         self.folder.store(f"slices-{kept.start}-{kept.stop}", record)
 
     def _slices(self, slab: Slab) -> range:
@@ -132,8 +133,25 @@ class StreamedRun:
                 stop_if_asked(self.signals, self.folder.path)
 
             report = solver.solve(y, slab.projector(self.A), callback=watch)
-        image = report.image.narrow(0, slab.kept.start - slab.solved.start, len(slab.kept))
-        return image, {"iterations": report.iterations, "converged": report.converged}
+        first = slab.kept.start - slab.solved.start
+        own = slice(first, first + len(slab.kept))
+        maps = {
+            k: v[own, self.box[1], self.box[2]].cpu()
+            for k, v in report.details.items()
+            if v.shape == report.image.shape
+        }
+        record = {"iterations": report.iterations, "converged": report.converged}
+        record["parameters"] = {k: v.cpu() for k, v in report.parameters.items() if v.numel() == 1}
+        if "metal" in maps:
+            record["metal"] = bool(maps["metal"].any()), bool(report.details["trace"].any())
+        if "unexplained" in maps:
+            record["unexplained"] = maps["unexplained"].nonzero() + torch.tensor(
+                [self._slices(slab).start, 0, 0]
+            )
+        if self.source.config["output"]["arrays"]:
+            record["maps"] = {name: each.clone() for name, each in maps.items()}
+            record["history"] = {name: each.cpu() for name, each in report.history.items()}
+        return report.image[own], record
 
     def _projected(self, image: Tensor, slices: range) -> Tensor:
         """What these slices add to the sample's views."""
@@ -144,51 +162,78 @@ class StreamedRun:
 
     def _make_volume(self) -> None:
         if not self.volume.exists():
-            for stale in self._records():
+            for stale in self.folder.checkpoint.glob("slices-*.pt"):
                 stale.unlink()
             with atomic(self.volume) as partial:
                 np.lib.format.open_memmap(partial, "w+", "<f4", self.source.grid.shape)
 
-    def _records(self) -> list[Path]:
-        return sorted(self.folder.checkpoint.glob("slices-*.pt"))
+    def _records(self) -> list[tuple[int, int]]:
+        """The first slice and the end of each finished slab."""
+        names = (path.stem.split("-") for path in self.folder.checkpoint.glob("slices-*.pt"))
+        return sorted((int(first), int(stop)) for _, first, stop in names)
 
     def _open(self) -> Iterator[range]:
         """The runs of slices that are still to do."""
-        done = sorted(tuple(map(int, path.stem.split("-")[1:])) for path in self._records())
+        done = self._records()
         if done and RANK == 0:
             summary.say([f"going on after {len(done)} finished slabs"])
         ends = [0, *(end for pair in done for end in pair), self.source.grid.shape[0]]
         return filter(None, map(range, ends[::2], ends[1::2]))
 
-    def _finish(self, labels: dict[str, Any], sample: Tensor) -> dict[str, Any]:
-        records, misfit = [], -sample.cpu()
-        for path in self._records():
-            records.append(self.folder.stored(path.stem) or {})
+    def _gather(self) -> Result:
+        records, misfit, config = [], -self.sample.cpu(), self.source.config
+        arrays = MappedArrays(self.folder.checkpoint)
+        for first, stop in self._records():
+            records.append(self.folder.stored(f"slices-{first}-{stop}") or {})
             misfit += records[-1].pop("sample")
-        metrics = labels | {
-            "iterations": max(each["iterations"] for each in records),
-            "converged": all(each["converged"] for each in records),
-            "seconds": math.fsum(each["seconds"] for each in records),
+            for name, part in records[-1].pop("maps", {}).items():
+                arrays.put(name, self.source.grid.shape, np.s_[first:stop], part)
+        metrics = joined([{name: each[name] for name in _MEASURED} for each in records]) | {
             "backend": self.A.backend_on(self.device),
             "device": str(self.device),
-            "residual": (misfit.norm() / sample.norm().cpu()).item(),
+            "residual": (misfit.norm() / self.sample.norm().cpu()).item(),
             "slabs": len(records),
         }
         if (reference := self.source.reference()) is not None:
             metrics |= compare_by_slices(planes(self.volume), reference.cpu().numpy())
-        config = self.source.config
         self.folder.adopt_image(self.volume)
+        image = self.folder.path / "reconstruction.npy"
         if config["output"]["figure"]:
-            volume = planes(self.folder.path / "reconstruction.npy")
-            figure.draw_cuts(volume, self.source.grid, config, self.folder.path / "figure.png")
-        outputs.export(self.folder, self.source, self.source.water())
-        if config["output"]["tensorboard"]:
-            with board(self.folder.path) as writer:
-                outputs.log_metrics(writer, metrics)
-        self.folder.finish(config | {"device": self.folder.config["device"]}, metrics)
-        results = summary.results(self.name, metrics, self.solver)
-        summary.say([*results, f"written to {self.folder.path}"])
-        return metrics
+            figure.draw_cuts(
+                planes(image), self.source.grid, config, self.folder.path / "figure.png"
+            )
+        if config["output"]["arrays"]:
+            self._save_arrays(arrays, [each["history"] for each in records if "history" in each])
+        if self.writer is not None:
+            log_image(self.writer, "image", np.load(image, mmap_mode="r"), metrics["iterations"])
+        chosen = [each["parameters"] for each in records if "parameters" in each]
+        return Result(metrics, chosen or [{}], self.source.water(), _about_metal(records))
+
+    def _save_arrays(self, arrays: MappedArrays, histories: list[dict[str, Tensor]]) -> None:
+        """The history is the mean of the slabs' own."""
+        views, rows, bins = self.source.beam.shape
+        step = max(1, int(self.scratch // (4 * views * bins)))
+        for first in range(0, rows, step):
+            part = self.source.load_part(
+                range(views), range(rows)[first : first + step], self.scratch
+            )
+            arrays.put("sinogram", (views, rows, bins), np.s_[:, first : first + step], part)
+        small = {"reference": self.source.reference(), "water": self.source.water()}
+        for name in histories[0] if histories else ():
+            small[name] = pad_sequence(
+                [each[name] for each in histories], padding_value=torch.nan
+            ).nanmean(1)
+        outputs.save_details(self.folder, arrays | small)
+
+
+def _about_metal(records: list[dict[str, Any]]) -> list[str]:
+    found = [each["metal"] for each in records if "metal" in each]
+    if not found:
+        return []
+    inside, traced = np.any(found, 0)
+    left = [each["unexplained"] for each in records if "unexplained" in each]
+    warnings = summary.warnings(torch.cat(left)) if left else []
+    return ["metal found" if inside else summary.without_metal(traced), *warnings]
 
 
 def planes(path: Path) -> Iterator[np.ndarray]:

@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from torch import Tensor
+
 from ctgrad.app.console import say as say
 from ctgrad.app.runs.outcome import Outcome
 from ctgrad.app.sources import Source
-from ctgrad.solvers.engine.base import Solver
+from ctgrad.solvers.engine.base import Report, Solver
 
 _SHOWN = {
     "psnr": "PSNR, dB",
@@ -43,20 +45,28 @@ def findings(outcome: Outcome) -> list[str]:
     pieces = int(details["metal"].max())
     if not pieces and outcome.data.original is not None:
         return ["no metal found, so the image is unchanged"]
-    if not pieces and details["trace"].any():
-        return ["metal found outside the grid only"]
-    if not pieces:
-        return ["no metal found, so every ray is used"]
-    return ["one piece of metal found" if pieces == 1 else f"{pieces} pieces of metal found"]
+    if pieces:
+        return ["one piece of metal found" if pieces == 1 else f"{pieces} pieces of metal found"]
+    return [without_metal(bool(details["trace"].any()))]
 
 
-def warnings(outcome: Outcome) -> list[str]:
-    left = outcome.report.details.get("unexplained")
-    if left is None or not left.any():
+def without_metal(traced: bool) -> str:
+    return "metal found outside the grid only" if traced else "no metal found, so every ray is used"
+
+
+def unexplained(report: Report) -> Tensor:
+    """The index of each pixel that still reads as metal without its rays."""
+    return report.details.get(
+        "unexplained", report.image.new_zeros([0] * report.image.ndim)
+    ).nonzero()
+
+
+def warnings(unexplained: Tensor) -> list[str]:
+    if not len(unexplained):
         return []
     return [
-        f"warning: the metal's outline leaves a trace unexplained: {int(left.sum())} pixels, the "
-        f"first at {tuple(left.nonzero()[0].tolist())}, still read as metal without its rays. "
+        f"warning: the metal's outline leaves a trace unexplained: {len(unexplained)} pixels, the "
+        f"first at {tuple(unexplained[0].tolist())}, still read as metal without its rays. "
         "Look at the outline in the figure, and set algo.metal.margin or algo.metal.outline."
     ]
 

@@ -9,7 +9,6 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from torch import Tensor
 from tqdm import tqdm
 
 from ctgrad.app.devices import RANK
@@ -68,10 +67,11 @@ class Watcher:
 
     def __init__(
         self, progress: tqdm, writer: Any, seconds: float, save: Callable[[Progress], None],
-        signals: list[int],
+        signals: list[int], images: bool = True,
     ) -> None:  # fmt: skip
         self.bar, self.writer, self.seconds, self.save = progress, writer, seconds, save
         self.signals, self.saved_at = signals, time.monotonic()
+        self.images = images  # making one may project, which a rank of several cannot do alone
 
     def __call__(self, progress: Progress) -> None:
         self.bar.set_postfix_str(f"change {progress.change:.1e}", refresh=False)
@@ -79,12 +79,12 @@ class Watcher:
         if self.writer is not None:
             self.writer.add_scalar("change", progress.change, progress.iteration)
             self.writer.add_scalar("objective", progress.objective, progress.iteration)
-            if progress.iteration % _IMAGE_EVERY == 0:
+            if self.images and progress.iteration % _IMAGE_EVERY == 0:
                 log_image(self.writer, "image", progress.image(), progress.iteration)
         if self.signals or time.monotonic() - self.saved_at >= self.seconds:
             self.save(progress)
             self.saved_at = time.monotonic()
 
 
-def log_image(writer: Any, name: str, image: Tensor, step: int) -> None:
+def log_image(writer: Any, name: str, image: Any, step: int) -> None:
     writer.add_image(name, scaled(middle(image)), step, dataformats="HW")

@@ -11,7 +11,7 @@ import torch
 from ctgrad import phantoms
 from ctgrad.app import methods
 from ctgrad.app.settings import Config
-from ctgrad.app.sources import energies, scanner
+from ctgrad.app.sources import energies
 from ctgrad.app.sources.base import Data, Source
 from ctgrad.app.targets import arguments_of, build, located, names_one
 from ctgrad.errors import InputError, check_choice
@@ -23,6 +23,7 @@ from ctgrad.phantoms import Ellipse, Part, Phantom, Rectangle, Simulation, simul
 from ctgrad.phantoms.simulation import matched
 from ctgrad.physics import GaussianNoise, Imperfections, PoissonNoise, Spectrum, attenuation
 from ctgrad.physics.noise import Noise
+from ctgrad.scans import scanner
 
 _NOISES: dict[str, Any] = {"GaussianNoise": GaussianNoise, "PoissonNoise": PoissonNoise}
 _SHAPES: dict[str, Any] = {"ellipse": Ellipse, "rectangle": Rectangle}

@@ -128,13 +128,17 @@ def _read_folder(folder: Path, key: str | None) -> Contents:
         raise InputError(f"{folder} has several geometries: {listed}. Point data.path at one.")
     if whole and key is None:
         return read_file(whole[0])
-    if folders.pictures_in(folder):
+    if not all(folders.field_named(file.stem) for file in folders.pictures_in(folder)) or (
+        key and folders.pictures_in(folder)
+    ):
         return folders.read_pictures(folder, key)
     if dicoms := [file for file in files if medical.is_dicom(file)]:
         return medical.read_dicom_series(folder, dicoms, key)
     inner = [each for each in folders.folders_in(folder) if not folders.field_named(each.name)]
     if len(inner := [each for each in inner if folders.pictures_in(each)]) == 1:
-        return _read_folder(inner[0], key)
+        return folders.with_fields_of(folder, _read_folder(inner[0], key))
+    if folders.pictures_in(folder):
+        return folders.read_pictures(folder, key)
     listed = ", ".join(sorted(other.name for other in folder.iterdir())[:8]) or "nothing"
     raise InputError(
         f"{folder} has no TIFF, PNG or DICOM files. Point data.path at what is in it: {listed}"

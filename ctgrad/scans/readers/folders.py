@@ -90,6 +90,15 @@ def read_pictures(folder: Path, key: str | None) -> Contents:
     return contents
 
 
+def with_fields_of(folder: Path, contents: Contents) -> Contents:
+    """Views from a subfolder, with the flats and darks that lie beside it."""
+    for kind in _FIELDS:
+        found = [file for file in pictures_in(folder) if field_named(file.stem) == kind]
+        if found and getattr(contents, kind) is None:
+            setattr(contents, kind, stack(folder, found).data)
+    return contents
+
+
 def _in_folders(folder: Path, kind: str, size: tuple[int, ...]) -> list[Path]:
     """Those beside the scan's folder may be another scan's, so their name must say no more."""
     beside = [] if field_named(folder.name) else folders_in(folder.absolute().parent)

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ctgrad.errors import InputError
-from ctgrad.scans.readers.hdf5_tree import Tree, attribute
+from ctgrad.scans.readers.hdf5_tree import Series, Tree, attribute
 from ctgrad.scans.readers.named import ANGLES, gather, group
 from ctgrad.scans.readers.stored import Contents, choose, field_of, role
 from ctgrad.scans.readers.units import angle_unit, millimetres
@@ -20,6 +20,10 @@ _EXCHANGE_PIXELS = (
 
 def read_hdf5(path: Path, key: str | None) -> Contents:
     with Tree.open(path) as tree:
+        if key is None or not any(
+            f"{each}/".endswith(f"/{key.strip('/')}/") for each in tree.datasets
+        ):
+            tree.join_series()
         name = _choose(tree, key)
         shapes = {other: dataset.shape for other, dataset in tree.datasets.items()}
         aliases = [other for other in shapes if tree.datasets[other] == tree.datasets[name]]
@@ -35,6 +39,8 @@ def read_hdf5(path: Path, key: str | None) -> Contents:
             what = "angles" if ANGLES.fullmatch(role(other)) else field_of(role(other))
             if what and group(other) == group(name):
                 contents.missing[what] = tree.why_broken(other)
+        if isinstance(tree.datasets[name], Series):
+            _add_series(contents, tree.datasets[name], name)
         if keyed:
             _add_frames(contents, tree, group(keyed[0]))
         if exchange:
@@ -77,6 +83,16 @@ def _is_keyed(tree: Tree, name: str) -> bool:
 def _spans_degrees(tree: Tree, name: str) -> bool:
     """Data Exchange prescribes degrees, but files in radians exist."""
     return bool(np.ptp(tree.stored(name).exact()) > 2 * np.pi + 0.01)
+
+
+def _add_series(contents: Contents, series: Series, name: str) -> None:
+    """Each view may have its angle as an attribute."""
+    first, *_, last = series.members
+    contents.notes.insert(0, f"{len(series.members)} datasets, from {first} to {last}")
+    for label in filter(lambda each: ANGLES.fullmatch(each.lower()), series.attrs):
+        angles = [np.ravel(each.attrs.get(label, np.nan))[0] for each in series.members.values()]
+        unit = angle_unit(label.lower().rpartition("_")[2])
+        contents.angles = contents.angles or (np.array(angles, float), unit, f"{label} of {name}")
 
 
 def _add_frames(contents: Contents, tree: Tree, detector: str) -> None:

@@ -1,6 +1,8 @@
 """The arrays of an HDF5 file, checked for the gaps that HDF5 fills with zeros without a word."""
 
 import math
+import re
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -10,10 +12,20 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
-from ctgrad.scans.readers.stored import Index, Stored, by
+from ctgrad.scans.readers.stored import Index, Stored, by, field_of, role
 
 _MEND = "Copy the linked files along with it, and keep their names and folders."
 _DEPTH = 32
+_FEWEST_VIEWS = 16  # fewer numbered arrays are more likely several scans
+
+
+class Series:
+    """Datasets that are stacked along a new first axis."""
+
+    def __init__(self, members: dict[str, Any]) -> None:
+        first = next(iter(members.values()))
+        self.members, self.attrs = members, first.attrs
+        self.shape, self.dtype = (len(members), *first.shape), first.dtype
 
 
 @dataclass
@@ -43,13 +55,33 @@ class Tree:
         import h5py
 
         dataset, path = self.datasets[name], self.path
-        _check(dataset, f"{name} in {path}", _DEPTH)
+        members = dataset.members if isinstance(dataset, Series) else {name: dataset}
+        for each, member in members.items():
+            _check(member, f"{each} in {path}", _DEPTH)
+        names = list(members) if isinstance(dataset, Series) else None
 
         def fetch(index: Index) -> np.ndarray:
             with h5py.File(path, "r") as file:
-                return file[name][index]
+                if names is None:
+                    return file[name][index]
+                return np.stack([file[each][index[1:]] for each in names[index[0]]])
 
         return Stored(path, name, dataset.shape, dataset.dtype, fetch)
+
+    def join_series(self) -> None:
+        """Numbered datasets of one shape, such as one for each view, become one without the number."""
+        found: dict[str, dict[str, Any]] = defaultdict(dict)
+        for name in sorted(
+            self.datasets, key=lambda name: [int(n) for n in re.findall(r"\d+", name)]
+        ):
+            plain = re.sub(r"[_ -]?\d+", "", re.sub(r"/\d+(?=/|$)", "/frames", name))
+            found[plain][name] = self.datasets[name]
+        for name, members in found.items():
+            alike = len({(each.shape, each.dtype) for each in members.values()}) == 1
+            least = 2 if field_of(role(name)) else _FEWEST_VIEWS
+            if alike and len(members) >= least and name not in self.datasets:
+                self.datasets = {k: v for k, v in self.datasets.items() if k not in members}
+                self.datasets[name] = Series(members)
 
     def why_broken(self, name: str) -> str:
         return f"{name} in {self.path} is a broken link to {self.broken[name]}. {_MEND}"

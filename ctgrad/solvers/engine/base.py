@@ -18,7 +18,7 @@ from ctgrad.solvers.engine.blocks import LARGE
 from ctgrad.solvers.engine.compiled import Step
 from ctgrad.solvers.engine.implicit import attach_implicit_gradient, run_to_fixed_point
 from ctgrad.solvers.engine.loop import Loop, Progress
-from ctgrad.solvers.engine.problem import Problem, V, pose
+from ctgrad.solvers.engine.problem import Problem, V, pose, warn_if_signed
 from ctgrad.solvers.engine.report import Report as Report
 from ctgrad.solvers.engine.report import joined
 from ctgrad.solvers.tuning.noise_model import ray_variance
@@ -197,6 +197,7 @@ class Solver(Tunable, Generic[V]):
         self._check_mode()
         if not isinstance(A, PerItem):
             problem, batch = self.pose(y, A, weights, x0)
+            warn_if_signed(problem, getattr(self, "lower", None))
             return [problem], batch
         problem, batch = self.pose(A.paired(y), A.items[0], weights, x0)
         shares = torch.arange(len(problem.y), device=y.device).chunk(len(A.items))

@@ -1,6 +1,7 @@
 """A solver's inputs, checked and brought to one form: every tensor has one leading batch axis."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Generic, NamedTuple
@@ -11,9 +12,9 @@ from typing_extensions import TypeVar
 from ctgrad.batching import flattened, paired, placed
 from ctgrad.errors import InputError
 from ctgrad.geometry import Grid
-from ctgrad.operators.filters import fill_in
+from ctgrad.operators.filters import box_blur, fill_in, noise_level
 from ctgrad.operators.linear import check_tensor
-from ctgrad.operators.projector import ForwardModel
+from ctgrad.operators.projector import ForwardModel, Projector
 from ctgrad.parameters import (
     PerIteration,
     Schedule,
@@ -26,6 +27,10 @@ from ctgrad.parameters import (
 )
 
 V = TypeVar("V", bound=Values, default=Any)
+_REACH = 4  # bins on each side, over which noise is averaged
+_SIGNED = (
+    0.01  # of a sinogram's energy: less that is negative comes from the errors of a flat field
+)
 
 
 class Problem(NamedTuple, Generic[V]):
@@ -93,6 +98,27 @@ def pose(
     if readable(flat) and not flat.detach().sum().isfinite():
         check_input("sinogram", y if weights is None else y.where(_used(weights, y), 0), data)
     return Problem(A, flat, weights, x0 if x0 is None else x0.expand(size, *image), given), batch
+
+
+def warn_if_signed(problem: Problem[Any], lower: Any) -> None:
+    """An image with no negative pixel has no negative line integral, beyond the noise."""
+    y, A = problem.y.detach(), problem.A
+    if not (
+        isinstance(lower, int | float) and lower >= 0 and isinstance(A, Projector) and readable(y)
+    ):
+        return
+    lines = y.reshape(len(y), -1, y.shape[-1])
+    lines = lines[:, :: max(1, lines.shape[1] // 64) | 1]
+    means = box_blur(lines, _REACH)
+    noise = 2 * noise_level(lines, 2)[:, None, None] / math.sqrt(2 * _REACH + 1)
+    negative = (means + noise).clamp_max(0).square().sum((1, 2))
+    if (negative > _SIGNED * means.square().sum((1, 2))).any():
+        warnings.warn(
+            f"much of the sinogram is negative, as that of a residual or of an image in HU is, and "
+            f"the bound lower={lower:g} clips the image. For a signed image set lower=None "
+            "(algo.lower=null).",
+            stacklevel=4,
+        )
 
 
 def _used(weights: Tensor, y: Tensor) -> Tensor:

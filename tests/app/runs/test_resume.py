@@ -7,7 +7,7 @@ import time
 import numpy as np
 import pytest
 
-from ctgrad.app.runs import single
+from ctgrad.app.runs import in_memory
 from tests.app.folders import QUIET, SMALL, image, metrics, stack, start
 from tests.marks import slow
 
@@ -37,7 +37,7 @@ def test_a_killed_run_resumes_to_the_same_image(app, tmp_path, number):
 
 def test_a_stack_goes_on_with_the_slabs_that_are_left(app, tmp_path, monkeypatch):
     keys = (*stack(tmp_path, 20), "algo=pdhg", "algo.iterations=10")
-    solve, solved = single.solve, []
+    solve, solved = in_memory.solve, []
 
     def interrupt_the_second(*arguments):
         solved.append(len(arguments[3]))
@@ -45,7 +45,7 @@ def test_a_stack_goes_on_with_the_slabs_that_are_left(app, tmp_path, monkeypatch
             signal.raise_signal(signal.SIGINT)
         return solve(*arguments)
 
-    monkeypatch.setattr(single, "solve", interrupt_the_second)
+    monkeypatch.setattr(in_memory, "solve", interrupt_the_second)
     with pytest.raises(SystemExit, match="130"):
         app(*keys)
     with pytest.raises(SystemExit, match="unfinished run of other settings"):

@@ -1,1 +1,0 @@
-"""The geometry, as far as the data shows it."""
