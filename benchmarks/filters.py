@@ -2,8 +2,8 @@
 
     pip install algotom; CTGRAD_SAMPLE_DATA=… python benchmarks/filters.py
 
-A score is the RMS distance from the scan as it was, over that of the faulty one. Algotom gets the best
-of several settings for each scan, and ours run as `auto` would.
+A score is the RMS distance from the scan as it was, over that of the faulty one. Algotom gets the
+best of several settings for each scan, and ours run as `auto` would.
 """
 
 import os

@@ -40,8 +40,9 @@ def true_view_axis(data: np.ndarray) -> int:
     other = 1 + int(np.argmin(spread[1:]))
     ends = _ends(means[0]) - means[0].mean()
     apart = ends[0] * ends[1] > 0 and np.abs(ends).min() > 0.25 * spread[0]
-    # Air is even. A view that is only brighter than the others, as the tube current swings, is not.
-    apart &= min(data[0].std(), data[-1].std()) < 0.5 * data.std()
+    # A view that is only brighter, as the tube current swings, still looks like the others.
+    usual, contrast = data.mean(0) - data.mean(), np.median(data.std((1, 2)))
+    apart &= min((data[n] * usual).mean() for n in (0, -1)) <= 0.3 * usual.std() * contrast
     return other if apart and spread[0] > max(4 * spread[other], 0.4 * data.std()) else 0
 
 

@@ -117,6 +117,6 @@ def _sorted(keys: dict[str, Any], geometry: Any) -> tuple[dict[str, Any], dict[s
     data |= vars(Preprocessing(**{each.name: data[each.name] for each in fields(Preprocessing)}))
     for name in _SWITCHES:
         check_switch(f"data.{name}", data[name])
-    if np.ndim(given.get("angles")):
+    if np.ndim(given.get("angles", 0)):
         given["angles"] = np.asarray(given["angles"]).tolist()
     return data, _GEOMETRY | given

@@ -106,7 +106,7 @@ class Prepared:
         return extrapolate(y, vars(self.beam).get("center", 0) - self._pads[0], self._pads)
 
     def _make_room(self, insist: bool) -> None:
-        """Continue views that are cut. For FDK, repeat the outer rows of a panel that is too short."""
+        """Continue views that are cut. For FDK, repeat the outer rows of too short a panel."""
         planes, beam = range(self.planes), self.beam
         step = max(1, beam.views // _PROBED)
         inner = planes[len(planes) // 4 : len(planes) - len(planes) // 4]
@@ -119,7 +119,8 @@ class Prepared:
         self.wide = any(self._pads) or extent.spills(y, beam[::step], self.grid)
         if any(self._pads):
             self._note(
-                f"the object is wider than the detector, so the views are continued over {max(self._pads)} bins"
+                "the object is wider than the detector, so the views are continued over "
+                f"{max(self._pads)} bins"
             )
         taller = self.long and not self._iterative and self._rows.step == 1
         more = extent.rows_for_fdk(beam, self.grid) if taller else 0

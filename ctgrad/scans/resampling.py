@@ -56,7 +56,7 @@ def shifted(y: Tensor, shifts: Any, axis: int) -> Tensor:
 
 
 def upright(y: Tensor, roll: float, beam: Any, first: int = 0) -> Tensor:
-    """The rows from `first` on, turned in place by two shears: along the bins and along the rows."""
+    """The rows from `first` on, turned in place by two shears: along the bins, then the rows."""
     center, middle = float(beam.center), float(beam.center_row) - first
     sin, cos, aspect = math.sin(roll), math.cos(roll), float(beam.row_size / beam.bin_size)
     across, up = _places(y, 2) - center, _places(y, 1) - middle

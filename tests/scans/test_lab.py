@@ -6,7 +6,7 @@ import torch
 
 from ctgrad import ConeBeam, scans
 from tests.marks import slow
-from tests.scans import lab
+from tests.scans import lab, lookalikes
 
 # Each fault once, in 2D where it applies there, and the geometry's faults in a cone beam too.
 FIRST = {fault: kind for fault, kind in reversed(lab.CASES) if "exposure" not in fault}
@@ -38,6 +38,20 @@ def test_a_fault_is_corrected_unaided(fault, kind, tmp_path):
 def test_a_clean_scan_is_left_alone(kind, seed, tmp_path):
     change, source = lab.clean(kind, seed, tmp_path)
     assert (change < 0.005, lab.warnings(source)) == (True, [])
+
+
+# These seeds have thin pins that cross, a tube that wobbles, a wide plate, a tube wider than the
+# detector, posts, and a round object that leaves hardly any air while the current swings.
+@pytest.mark.parametrize(
+    ("name", "seed"),
+    [
+        *(("pins", 77), ("tubes", 57), ("plate", 2), ("plate", 86), ("holder", 24)),
+        *(("holder", 115), ("round", 82), ("round", 19), ("off centre", 4)),
+    ],
+)
+def test_an_object_that_looks_like_a_fault_is_left_alone(name, seed, tmp_path):
+    change, findings = lookalikes.corrected(name, seed, tmp_path)
+    assert (change < 0.005, [str(each) for each in findings if each.doubtful]) == (True, [])
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,7 @@ def joined(each: Sequence[dict[str, Any]]) -> dict[str, Any]:
 
 
 def _shared(each: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:
-    """The values that all parts have in common. Any other is chosen anew when the run is repeated."""
+    """The values that all parts have in common. A repeated run chooses the others anew."""
     return {
         name: value
         for name, value in each[0].items()

@@ -188,7 +188,9 @@ class StreamedRun(Run[Slab]):
             misfit += records[-1].pop("sample")
             for name, part in records[-1].pop("maps", {}).items():
                 arrays.put(name, self.source.grid.shape, np.s_[first:stop], part)
-        metrics = joined([{name: each[name] for name in _MEASURED} for each in records]) | {
+        metrics: dict[str, Any] = joined(
+            [{name: each[name] for name in _MEASURED} for each in records]
+        ) | {
             "backend": self.A.backend_on(self.device),
             "device": str(self.device),
             "residual": (misfit.norm() / self.sample.norm().cpu()).item(),

@@ -53,7 +53,7 @@ class AngleCorrection(Correction):
             y = self._turning()
         except InputError:  # a scan that cannot be checked may yet be reconstructed
             return None
-        typed = keys.get("geometry.arc_deg") is not None or np.ndim(keys.get("geometry.angles"))
+        typed = keys.get("geometry.arc_deg") is not None or np.ndim(keys["geometry.angles"])
         listed = typed or keys.get("geometry.angles_file") or "angles" in sample.scan.stated
         proposal = self.propose(y, beam)
         taken = proposal and supported(y, beam, proposal, bool(listed) and self.asked is not True)

@@ -148,8 +148,8 @@ class _Turn:
             return math.inf, arc, sign
         corners = np.array([arc, centre]) + np.array([[0, 0], [0.03, 0], [0, 0.3]])
         best = minimize(
-            lambda p: min(2.0, self._turned(p[0], sign).mismatch(self.rates, p[1], 1.0)), corners[0],
-            method="Nelder-Mead",
+            lambda p: min(2.0, self._turned(p[0], sign).mismatch(self.rates, p[1], 1.0)),
+            corners[0], method="Nelder-Mead",
             options={"initial_simplex": corners, "xatol": 1e-3, "fatol": 1.0, "maxfev": 80},
         )  # fmt: skip
         return float(best.fun) if self._overlaps(best.x[0]) else math.inf, float(best.x[0]), sign

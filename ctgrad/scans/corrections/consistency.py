@@ -43,7 +43,7 @@ def verdict(before: Misfit, after: Misfit) -> Verdict:
 
 
 def of_reprojection(y: np.ndarray, beam: Any, whole: bool, pixels: int = 24) -> Misfit:
-    """Of `(views, bins)`, without what stands still on the detector or a small error of the axis."""
+    """Of `(views, bins)`, without what stands still, and without a small error of the axis."""
     step = -(-len(y) // max(_VIEWS, 3 * pixels))
     y, model = y[::step], Reprojection(beam[::step], whole, pixels)
     finest = np.diff(y, 2, prepend=y[:, :1], append=y[:, -1:]) / 4 * (-1) ** np.arange(y.shape[1])

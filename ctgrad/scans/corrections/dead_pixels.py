@@ -1,4 +1,4 @@
-"""Pixels that do not respond, alone or in gaps of several columns, and readings that are far off."""
+"""Pixels that do not respond, alone or in whole gaps, and readings that are far off."""
 
 import torch
 from torch import Tensor
@@ -43,8 +43,8 @@ class DeadPixels(Correction):
         return block.y
 
     def _filled(self, y: Tensor) -> Tensor:
-        lost = False if y.sum().isfinite() else ~y.isfinite()
-        if lost is not False:
+        lost = y.new_zeros((), dtype=torch.bool) if y.sum().isfinite() else ~y.isfinite()
+        if lost.ndim:
             fill(y, lost)
         bad = _far_off(y / self.sample.keys["data.scale"]) | lost
         if bad.any():
@@ -109,7 +109,7 @@ def _far_off(y: Tensor) -> Tensor:
 def _erratic(excess: Tensor) -> Tensor:
     """Bins that stray from their neighbours, by a changing amount, far more than those nearby.
 
-    A thin wall that wobbles does so too, but slowly, and it takes from one bin what it gives the next.
+    A thin wall that wobbles does so too, but slowly, and in two bins side by side.
     """
     if len(excess) < 64 or excess.shape[-1] < _NEIGHBOURS:
         return torch.zeros_like(excess[0], dtype=torch.bool)

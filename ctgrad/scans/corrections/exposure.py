@@ -84,7 +84,7 @@ class Exposure(Correction):
 
     def _may_be_a_plate(self, offsets: np.ndarray, least: float) -> bool:
         """One that never turns edge on covers every view evenly, and most where it is tilted."""
-        angles = self.sample.geometry.get("angles")
+        angles = self.sample.geometry.get("angles", 0)
         limited = np.ndim(angles) == 1 and np.ptp(angles) < 0.95 * math.pi
         return bool(limited and offsets.min() > least)
 

@@ -61,7 +61,7 @@ class FlatField(Correction):
                 )
             if air == "edges":
                 flat = flat * _air_at_edges(signal / flat)[..., None]
-            # Half a count, where these are counts. After a dark field, less than that is only noise.
+            # Half a count, where these are counts. After a dark field, less is only noise.
             floor = torch.where(flat > LARGEST_INTEGRAL, 0.5, _LEAST_TRANSMISSION * flat)
             signal = (
                 torch.where(signal <= 0, floor, signal) if dark is None else signal.maximum(floor)
@@ -73,14 +73,16 @@ class FlatField(Correction):
         self, air: str | float, block: Block, dark: Tensor | None
     ) -> tuple[Tensor, Tensor | None]:
         """The open beam above the dark level at each time, and each view's place among those."""
-        frames, drift, places = self.sample.scan.flats, self.sample.finding(Drift), None
+        frames, drift = self.sample.scan.flats, self.sample.finding(Drift)
+        places: Tensor | None = None
         if air == "none" or (frames is None and air == "edges"):
             return torch.ones_like(block.y[:1]), None
         if not isinstance(air, str):
             flats = torch.full_like(block.y[:1], air)
         else:
             flats = self._mean(frames, block, drift.measured.groups if drift else None)
-            places = drift and torch.from_numpy(drift.measured.places[block.views]).to(block.y)
+            if drift is not None:
+                places = torch.from_numpy(drift.measured.places[block.views]).to(block.y)
         flats = (flats if dark is None else flats - dark).nan_to_num(0, 0, 0)
         lost = flats <= 0 if self.sample.keys["data.dead_pixels"] is False else blind(flats)
         return flats.masked_fill(lost, torch.nan), places

@@ -13,6 +13,8 @@ _FAINTEST = 0.003  # of the row's range
 _ALIKE = 0.35  # of a height: two that differ by less are the same
 _INSIDE = 5  # other edges that may lie between the two of a stripe
 _SIGMAS = 5.0  # of the jump with which a partial stripe comes or goes
+_ALL_SIGMAS = 12.0  # of all its jumps together
+_AT_ONCE = 0.72  # of a jump, from one view to the next
 
 
 def remove_lone_stripes(y: Tensor, axes: Tensor) -> bool:
@@ -92,6 +94,7 @@ def _partial(y: Tensor, rows: Tensor, first: Tensor, last: Tensor, sign: Tensor)
     odd = torch.stack([jumps[0] - jump, *jumps[2:]]).abs().amax(0)
     switches = (size > _SIGMAS * error) & (odd < torch.hypot(_ALIKE * size, error))
     switches &= spread < 1.3 * noise.square() + (_ALIKE / 2 * size).square()
+    switches &= level.diff()[:, span - 1 : 1 - span] / jump > _AT_ONCE
     size = size * switches
     switches &= (size == running_max(size, 2 * span + 1)) & (
         size > 0.6 * size.amax(1, keepdim=True)
@@ -101,8 +104,9 @@ def _partial(y: Tensor, rows: Tensor, first: Tensor, last: Tensor, sign: Tensor)
     on = turns > turns.amin(1, keepdim=True)
     height = (size * switches).sum(1) / switches.sum(1)
     contrast = torch.sub(*[level.where(side, torch.nan).nanmedian(1).values for side in (on, ~on)])
-    stays = ((contrast / height - 1).abs() < _ALIKE) & (on.float().mean(1) > 0.1)
+    stays = ((contrast / height - 1).abs() < _ALIKE) & ((on.float().mean(1) - 0.5).abs() < 0.4)
     stays &= on.diff().sum(1) == switches.sum(1)
+    stays &= (size * switches).sum(1) > _ALL_SIGMAS * error[:, 0]
     return on * ((height + contrast) / 2 * sign).where(stays, 0)[:, None]
 
 

@@ -160,7 +160,7 @@ class Sample:
     def _of_all_views(self, rows: range) -> Tensor:
         """What was held from the last look is carried further, where that can be done."""
         steps = self._steps()
-        history = [self.scan, len(self.views), *steps]
+        history: list[Any] = [self.scan, len(self.views), *steps]
         done, y = self._held.get(rows, ([], None))
         if not done and rows == self.rows:
             done, y = history[:2], self.readings[self.views]
@@ -204,10 +204,12 @@ class Sample:
         )
         mend = "Set data.dead_pixels=true to fill them in from their neighbours."
         if lost.all(1).any():
-            mend = f"All of view {views[lost.all(1).argmax()]} is lost there: add it to data.skip_views."
+            whole = views[lost.all(1).argmax()]
+            mend = f"All of view {whole} is lost there: add it to data.skip_views."
         return (
             f"{self.scan.projections.stored} has {found} at view {views[view]}, row {row}, bin "
-            f"{column} (from 0). That row has {lost.sum():,} readings that give NaN or infinity. {mend}"
+            f"{column} (from 0). That row has {lost.sum():,} readings that give NaN or "
+            f"infinity. {mend}"
         )
 
 

@@ -61,8 +61,9 @@ class Starvation(Correction):
 
 
 def _is_noisy(lines: Tensor) -> bool:
-    """Noise is as rough at every second sample, where an object is rougher. Rounding is less than 1."""
+    """Noise is as rough at every second sample, and an object is rougher. Rounding is below 1."""
     noise = noise_level(lines)
     return bool(
-        noise_level(lines[..., ::2]) < 1.5 * noise and noise > min(1, 1e-3 * lines.nanmedian())
+        noise_level(lines[..., ::2]) < 1.5 * noise
+        and noise > min(1, 1e-3 * float(lines.nanmedian()))
     )

@@ -80,7 +80,7 @@ class Stripes(Correction):
         )
 
     def _width(self, y: Tensor) -> int:
-        """That with the least error by Stein's estimate, for offsets that are white from bin to bin."""
+        """That with the least error by Stein's estimate, for offsets that are independent."""
         ranked = quantiles(y, _RANKS)
         noise = noise_level(ranked.mean(0))
 
@@ -106,13 +106,20 @@ class Stripes(Correction):
         halves = np.stack([half.median(0).values.numpy() for half in y.chunk(2)]) / scale
         first, second = np.diff(halves, 4)  # blind to the object's slope and curvature
         both = first + second
-        lasting, passing, uneven = (
-            np.percentile(np.abs(each), 30) / _THIRD
-            for each in (both, first - second, both - both[..., ::-1])  # a tube is its own mirror
-        )
+        parts = np.stack([both, first - second, both - both[..., ::-1]])  # a tube is its own mirror
         of_flats = 2 * math.sqrt(70) * (self._flat_noise(y / scale) if measured else 1e-3)
-        margin = 1.5 + 16 / math.sqrt(first.size)  # in a few bins, the halves can agree by chance
-        return bool(min(lasting, uneven) > max(math.hypot(margin * passing, 2 * of_flats), 6e-3))
+        level = halves.mean(0)[:, 2:-2]
+        for bins in (level > -np.inf, level > level.max() / 4):  # the flats may have evened out air
+            if bins.sum() >= 28:
+                lasting, passing, uneven = (
+                    np.percentile(np.abs(parts[:, bins]), 30, axis=1) / _THIRD
+                )
+                margin = 1.5 + 16 / math.sqrt(
+                    bins.sum()
+                )  # in a few bins, the halves agree by chance
+                if min(lasting, uneven) > max(math.hypot(margin * passing, 2 * of_flats), 6e-3):
+                    return True
+        return False
 
     def _flat_noise(self, y: Tensor) -> float:
         """What the noise of the mean flat adds to a bin. That is no fault of the detector."""
@@ -142,7 +149,9 @@ def _by_sorting(y: Tensor, width: int, axes: Tensor) -> Tensor:
     ranked = quantiles(y, _RANKS)
     excess, usual = ranked - running_median(ranked, width), noise_level(ranked.mean(0), 1)[:, None]
     middle = excess.median(0).values
-    low, high = (half.mean(0) for half in excess.clamp(middle - usual, middle + usual).chunk(2))
+    low, high = (
+        half.mean(0) for half in excess.clamp(middle - 2 * usual, middle + 2 * usual).chunk(2)
+    )
     dim, dark = (half.mean(0) for half in ranked.chunk(2))
     real = running_max((middle.abs() > 5 * usual) & has_mirror(middle, axes, 1), 3)
     share = ((y - dim) / (dark - dim).clamp_min(4 * usual + 1e-30)).clamp_(0, 1)

@@ -13,12 +13,9 @@ class Values(Correction):
     key = "data.values"
 
     def detect(self) -> Finding:
-        scan, y = self.sample.scan, few(self.sample.readings)
-        y = (
-            y.where(y.isfinite(), y.nan_to_num(np.nan, np.nan, np.nan).nanmedian())
-            .nan_to_num()
-            .numpy()
-        )
+        scan, y = self.sample.scan, few(self.sample.readings).numpy()
+        finite = np.isfinite(y)
+        y = np.where(finite, y, np.median(y[finite]) if finite.any() else 0)
         air, top = self._air(), np.percentile(y, 99)
         # A file may keep its flats beside data that are already corrected.
         counts = scan.intensities or (air > 0 and top > min(LARGEST_INTEGRAL, air / 100))
@@ -43,8 +40,8 @@ class Values(Correction):
             )
         if top * self.sample.keys["data.scale"] > LARGEST_INTEGRAL:
             evidence = (
-                f"{span}, too large for line integrals, so the image is in an arbitrary unit unless "
-                "data.scale is set. If they are counts, set data.values=counts"
+                f"{span}, too large for line integrals, so the image is in an arbitrary unit "
+                "unless data.scale is set. If they are counts, set data.values=counts"
             )
             return Finding(self.key, guess, evidence, doubtful=True)
         return self.found(guess, "the values are line integrals")

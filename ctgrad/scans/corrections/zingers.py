@@ -36,7 +36,7 @@ class Zingers(Correction):
         return block.y
 
     def _find(self, y: Tensor, views: np.ndarray) -> Tensor:
-        angles, scale = self.sample.geometry.get("angles"), self.sample.keys["data.scale"]
+        angles, scale = self.sample.geometry.get("angles", 0), self.sample.keys["data.scale"]
         y = y if scale == 1 else y / scale
         order = np.argsort(
             angles[views] % TURN if np.ndim(angles) and self.sample.circular else views
@@ -60,8 +60,11 @@ def _lone_dips(y: Tensor) -> Tensor:
     views, rows, bins = (in_time > (3 * noise[:, None]).clamp_min(_FAINTEST)).nonzero().T
 
     def around(view: int, reach: int) -> Tensor:
-        places = bins[:, None] + torch.arange(-reach, reach + 1, device=y.device)
-        return y[views[:, None] + 1 + view, rows[:, None], places.clamp(0, y.shape[2] - 1)]
+        places, last = (
+            bins[:, None] + torch.arange(-reach, reach + 1, device=y.device),
+            y.shape[2] - 1,
+        )
+        return y[views[:, None] + 1 + view, rows[:, None], last - (last - places.abs()).abs()]
 
     near, sudden = around(0, _WIDEST), in_time[views, rows, bins]
     depth = torch.minimum(near[:, :_WIDEST].amax(1), near[:, -_WIDEST:].amax(1)) - near[:, _WIDEST]

@@ -69,7 +69,7 @@ class Tree:
         return Stored(path, name, dataset.shape, dataset.dtype, fetch)
 
     def join_series(self) -> None:
-        """Numbered datasets of one shape, such as one for each view, become one without the number."""
+        """Numbered datasets of one shape, such as one for each view, become one array."""
         found: dict[str, dict[str, Any]] = defaultdict(dict)
         for name in sorted(
             self.datasets, key=lambda name: [int(n) for n in re.findall(r"\d+", name)]

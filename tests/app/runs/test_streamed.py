@@ -133,3 +133,29 @@ def test_rows_or_a_centre_pick_slices_of_the_volume(app, scan, capsys):
     rows = app(*scan[:-2], "algo=fbp", "data.rows=40:52", "grid.size=24", "grid.spacing=1")
     assert OmegaConf.load(rows / "config.yaml").grid.center == pytest.approx([14, 0, 0])
     assert distance(volume(rows)[1:-1], whole[39:49]) < 1e-3
+
+
+def test_slabs_write_the_files_and_the_choices_of_a_whole_run(app, scan):
+    keys = *scan, "algo=pdhg", "algo.iterations=5", "output.arrays=true"
+    runs = whole, parts = app(*keys, into="whole"), app(*keys, PDHG[-1])
+    assert metrics(parts)["slabs"] > 1
+    assert {each.name for each in parts.iterdir()} == {each.name for each in whole.iterdir()}
+    arrays = [np.load(each / "details.npz") for each in runs]
+    assert {*arrays[0]} == {*arrays[1]}
+    assert np.array_equal(arrays[0]["sinogram"], arrays[1]["sinogram"])
+    weights = [OmegaConf.load(each / "config.yaml").regularizer.weight for each in runs]
+    assert weights[1] == pytest.approx(weights[0], rel=0.1)
+
+
+@pytest.mark.slow
+def test_slabs_warn_as_a_whole_run_does(app, scan, tmp_path, capsys):
+    y = np.load(tmp_path / "scan.npy") + 0.5 * Ellipse((-3, 2, 9), (2, 2, 2)).chords(BEAM).numpy()
+    np.save(tmp_path / "scan.npy", y)
+    outline = np.zeros((60, 24, 24), "f4")
+    outline[10, 12, 12] = 1  # and not where the metal is
+    np.save(tmp_path / "outline.npy", outline)
+    keys = *scan, "algo=fs_pdhg", "algo.iterations=10", f"algo.metal.outline={tmp_path}/outline.npy"
+    for more in ([], ["memory_gb=0.045"]):
+        run = app(*keys, *more, into=f"run{len(more)}")
+        assert "leaves a trace unexplained" in capsys.readouterr().out
+    assert metrics(run)["slabs"] > 1

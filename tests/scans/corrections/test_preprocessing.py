@@ -101,7 +101,7 @@ def test_dead_hot_stuck_and_erratic_pixels_are_filled_in(process):
     result, loaded = process(counts)
     assert np.abs(result - TRUTH).max() < 0.25
     assert error(result) < 0.012
-    assert "filled in 483 " in " ".join(loaded.notes)
+    assert "483 in the sample" in " ".join(loaded.notes)
 
 
 @pytest.mark.parametrize("place", [3, 12, 40])

@@ -290,3 +290,11 @@ def test_one_row_is_read_without_the_others(tmp_path, name, save):
     tracemalloc.stop()
     assert np.array_equal(row[:, 0], STACK[:, 3])
     assert peak < frames.nbytes / 4
+
+
+def test_views_in_a_subfolder_are_found_beside_their_flat_and_dark(tmp_path):
+    write_folder(tmp_path / "tiffs", FRAMES)
+    write_folder(tmp_path, FLATS, "flat_{}.tif")
+    write_folder(tmp_path, DARKS[:1], "dark_{}.tif")
+    scan = open_scan(tmp_path)
+    assert (scan.shape, scan.flats.shape[0], scan.darks.shape[0]) == (FRAMES.shape, 3, 1)
