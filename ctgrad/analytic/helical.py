@@ -52,8 +52,12 @@ def weighted_fbp(sinogram: Tensor, A: Projector, filter: str, cutoff: float) -> 
     ]
     del views
     filtered, backproject = torch.cat(parts, 1), helical.backproject
-    if readable(filtered) and not filtered.requires_grad and A.backend_on(filtered.device) == "cpu":
-        from ctgrad.kernels.cpu.helical import backproject
+    del parts
+    if readable(filtered) and not filtered.requires_grad:
+        if (backend := A.backend_on(filtered.device)) == "cpu":
+            from ctgrad.kernels.cpu.helical import backproject
+        elif backend == "triton":
+            from ctgrad.kernels.triton.helical import backproject
     image = backproject(filtered, window, helix._replace(middle=helix.middle + extra), A.grid)
     return image.reshape(*sinogram.shape[:-3], *A.grid.shape)
 

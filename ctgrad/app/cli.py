@@ -33,6 +33,7 @@ def _late(module: str) -> Any:
 
 _RESOLVERS: dict[str, Any] = {
     "ctgrad_workers": lambda: _late("torch").cuda.device_count() or min(4, os.cpu_count() or 1),
+    "ctgrad_gpus": lambda: _late("torch").cuda.device_count(),
     "ctgrad_help": manual.text,
     "ctgrad_choices": manual.listed,
     "ctgrad_direction": lambda metric: (

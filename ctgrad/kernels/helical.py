@@ -14,6 +14,8 @@ from torch.utils.checkpoint import checkpoint
 
 from ctgrad.geometry import Grid
 
+_PARTS = 4  # of the slices. The places that one reads take ten times its memory.
+
 
 class Helix(NamedTuple):
     """View j is at the angle `start + j π / half_turn`, and its bin i at `(i − middle) · step`."""
@@ -30,14 +32,18 @@ class Helix(NamedTuple):
 
 def backproject(views: Tensor, window: Tensor, helix: Helix, grid: Grid) -> Tensor:
     """The sum over half a turn, of `(batch, views, rows, bins)` times the rows' `window`."""
-    image = views.new_zeros(len(views), *grid.shape)
-    for first in range(min(helix.half_turn, views.shape[1])):
-        arguments = views[:, first :: helix.half_turn], window, first, helix, grid
-        if views.requires_grad:  # the places that were read would fill the memory
-            image = image + checkpoint(_one_direction, *arguments, use_reentrant=False)
-        else:
-            image += _one_direction(*arguments)
-    return image
+    step, parts = -(-grid.shape[0] // _PARTS), []
+    for lowest in range(0, grid.shape[0], step):
+        part = grid.part([slice(lowest, min(lowest + step, grid.shape[0]))])
+        image = views.new_zeros(len(views), *part.shape)
+        for first in range(min(helix.half_turn, views.shape[1])):
+            arguments = views[:, first :: helix.half_turn], window, first, helix, part
+            if views.requires_grad:  # the places that were read would fill the memory
+                image = image + checkpoint(_one_direction, *arguments, use_reentrant=False)
+            else:
+                image += _one_direction(*arguments)
+        parts.append(image)
+    return torch.cat(parts, 1)
 
 
 def _one_direction(views: Tensor, window: Tensor, first: int, helix: Helix, grid: Grid) -> Tensor:

@@ -21,6 +21,8 @@ from ctgrad.solvers.tuning.ramp import filtered, ramp
 # values. The last two share no variable, so only the larger of them counts.
 _IMAGE_SHARE, _SINOGRAM_SHARE, _PRIOR_SHARE = 0.6, 0.3, 0.3
 _MULTIPLIER_STEP = {True: 0.3, False: 0.03}  # of a typical W², with and without the ramp filter
+_TOL, _LARGE = 2e-4, 1 << 20  # voxels
+_OF_IMAGE, _OF_NOISE = 0.01, 0.15  # the most that such a volume has yet to move when it stops
 
 
 class State(NamedTuple):
@@ -49,6 +51,10 @@ class PDHG(Regularized[V]):
 
     The constraint v = A x gets a Lagrange multiplier Λ, so that every update has a closed form
     and an iteration costs one projection and one adjoint.
+
+    With TV, a volume of a million voxels or more also stops once it is estimated to be within 1% of
+    its limit, and within its noise. A `tol` below the default, or under 100 `iterations`, turns
+    that off.
 
     Args:
         regularizer: `TV()` by default. Any other module serves as a plug-and-play denoiser.
@@ -81,7 +87,7 @@ class PDHG(Regularized[V]):
         self,
         regularizer: nn.Module | None = None,
         iterations: int = 500,
-        tol: float = 2e-4,
+        tol: float = _TOL,
         differentiate: str = "unroll",
         *,
         data_term: DataTerm[Any] | None = None,
@@ -111,14 +117,27 @@ class PDHG(Regularized[V]):
         problem = super().prepare(problem)
         found = ramp(problem.A, problem.y) if self.precondition else None
         response, bound = found or (None, problem.A.norm(problem.y).square())
-        return problem.having(ramp=response, squared_norm=bound)
+        problem = problem.having(ramp=response, squared_norm=bound)
+        if not self._hurries(problem):
+            return problem
+        size = problem.x0.detach().flatten(1).square().mean(1).sqrt()
+        noise = problem.values.statistics.image_noise.flatten()
+        return problem.having(close_enough=torch.minimum(_OF_IMAGE * size, _OF_NOISE * noise))
+
+    def _hurries(self, problem: Problem[V]) -> bool:
+        """Whether it is plain TV on a large volume, and left to converge. No layer is that."""
+        plain = (
+            type(self) is PDHG and type(self.regularizer) is TV and problem.values.ramp is not None
+        )
+        free = self.tol >= _TOL and self.iterations >= 100 and self.differentiate != "implicit"
+        return plain and free and problem.grid.ndim == 3 and problem.grid.size >= _LARGE
 
     def tune(self, problem: Problem[V]) -> Problem[V]:
         problem = super().tune(problem)
         v = problem.values
-        v = v.fill(
-            multiplier_step=_MULTIPLIER_STEP[v.ramp is not None] * v.typical_weight / v.balance
-        )
+        step = _MULTIPLIER_STEP[v.ramp is not None] * v.typical_weight / v.balance
+        many_views = problem.A.sinogram_shape[0] >= problem.grid.shape[-1]
+        v = v.fill(multiplier_step=2 * step if many_views and "close_enough" in v.entries else step)
         v = v.fill(primal_step=_IMAGE_SHARE / (v.multiplier_step * v.squared_norm))
         v = v.fill(sinogram_step=_SINOGRAM_SHARE / v.multiplier_step)
         share = 1.0 if self.inner_steps else _PRIOR_SHARE

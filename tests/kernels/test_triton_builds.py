@@ -23,7 +23,7 @@ GATHERS = ("project", "project_transpose", "backproject")
 @pytest.mark.parametrize("scene", ["curved", "cone"])  # a flat fan is the curved one less its atan
 def test_compiles_without_spills(scene, target):
     builds = build_all(scene, torch.float32, 4, target)
-    assert len(builds) == 7 + (scene == "cone")
+    assert len(builds) == 7 + 3 * (scene == "cone")
     assert {name: each.spilled for name, each in builds.items() if each.spilled} == {}
     wide = "load_dwordx4" if target == "gfx942" else "ld.global.v4.b32"
     for name in GATHERS:
@@ -77,3 +77,9 @@ def test_the_cone_transpose_takes_at_most_60_instructions_a_sample(target):
     print(f"{target}: {each:.1f}, of {columns:.2f} × {inner} + {outer - inner} for 32 samples")
     assert (made.spilled, inner > 32 * 3 * 3) == (0, True)
     assert each <= 60
+
+
+def test_fdk_takes_at_most_25_instructions_a_sample():
+    made = build(*launches("cone", torch.float32, 1)["cone_backproject"], "sm_80")
+    print(f"{loop_lengths(made.machine)[-1] / 32:.1f}")
+    assert 4 * 32 < loop_lengths(made.machine)[-1] <= 25 * 32

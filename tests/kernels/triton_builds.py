@@ -14,9 +14,10 @@ import torch
 import triton
 from triton.backends.compiler import GPUTarget
 
+from ctgrad.kernels.helical import Helix
 from ctgrad.kernels.layout import Layout
 from ctgrad.kernels.symmetry import find_lanes
-from ctgrad.kernels.triton import sweep
+from ctgrad.kernels.triton import helical, sweep
 from ctgrad.kernels.triton.tables import make_tables
 from tests.scenes import SCENES
 
@@ -33,7 +34,7 @@ class Build(NamedTuple):
     spilled: int  # bytes of a thread's stack and local memory
     assembly: str
     graph: str  # Triton's own form, once tensors are laid out over threads
-    machine: str = ""  # NVIDIA's SASS, of the cone transpose
+    machine: str = ""  # NVIDIA's SASS, of the separable kernels
 
 
 def launches(scene, dtype, lanes):
@@ -53,6 +54,9 @@ def launches(scene, dtype, lanes):
             plain = sweep.Sweep(layout, tables, 1)
             plain.cone_transpose(sinogram[0], image[0].to(real), 3, 1 << 30)
             launch.call_args_list.pop(-2)  # its packing, in one lane
+            plain.cone_backproject(sinogram[0], image[0].to(real), 1 << 30)
+            helix = Helix(0.1, 4, 5.0, 1.0, 60.0, 1.0, 3.0, 90.0)
+            helical.backproject(sinogram, torch.ones(beam.shape[1]), helix, grid)
     return {call.args[0].__name__: (call.args[0], call.args[2:]) for call in launch.call_args_list}
 
 
@@ -73,7 +77,7 @@ def build(kernel, arguments, target):
         command = [triton.knobs.nvidia.cuobjdump.path, "--dump-resource-usage", file.name]
         usage = dict(re.findall(r"(\w+):(\d+)", subprocess.check_output(command, text=True)))
         listing, machine = [triton.knobs.nvidia.nvdisasm.path, "-c", "-ndf", file.name], ""
-        if kernel.__name__ == "cone_transpose":
+        if kernel.__name__.startswith("cone_"):
             machine = subprocess.check_output(listing, text=True)
     spilled = int(usage["STACK"]) + int(usage["LOCAL"])
     return Build(int(usage["REG"]), spilled, code["ptx"], code["ttgir"], machine)

@@ -74,7 +74,8 @@ def in_slabs(source: Source, device: torch.device) -> bool:
     config = source.config
     own = names_one(config["operator"]) or config["algo"].get("class") in (None, *_BLIND)
     able = source.grid.ndim == 3 and not source.energies and not own
-    return able and memory_needed(source) > room(config, device)
+    on_host = 4 * (math.prod(source.beam.shape) + _AROUND * source.grid.size)
+    return able and (memory_needed(source) > room(config, device) or on_host > _host_room(device))
 
 
 def scratch(config: Config, device: torch.device) -> float:
@@ -100,7 +101,14 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
         enough = min(least + _PROGRAM * (device.type == "cpu"), 4 * least)
         _refuse(source, device, f"Even one slab of it needs memory_gb={_rounded_up(enough / 1e9)}")
     wanted = everything if slices is None else everything[slices.start : slices.stop]
-    return list(shadows.cut(wanted, iterative, lambda each: slab_memory(each, A, config) <= left))
+    on_host = max(
+        _host_room(device) - _MOST_SCRATCH, *(4 * each.numbers(A)[0] for each in thinnest)
+    )
+
+    def fits(slab: Slab) -> bool:
+        return slab_memory(slab, A, config) <= left and 4 * slab.numbers(A)[0] <= on_host
+
+    return list(shadows.cut(wanted, iterative, fits))
 
 
 def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
@@ -144,6 +152,11 @@ def check_disk(source: Source, path: Path) -> None:
             f"the result needs {summary.size(needed)} on the disk of {existing}, which has "
             f"{summary.size(free)} free. Make room, or choose another hydra.run.dir."
         )
+
+
+def _host_room(device: torch.device) -> float:
+    """What goes to a GPU is read into the host's memory first."""
+    return math.inf if device.type == "cpu" else room({"memory_gb": "auto"}, torch.device("cpu"))
 
 
 def _held(config: Config, numbers: int, of_slab: bool = False) -> tuple[float, float]:

@@ -53,6 +53,19 @@ class TritonKernels(Kernels):
     def project_transpose(self, sinogram: Tensor) -> Tensor:
         if self._taps is None:
             return self._run("project_transpose", sinogram, self.layout.grid.shape)
+        return self._separably(sinogram, "cone_transpose", self._taps)
+
+    def backproject(self, sinogram: Tensor) -> Tensor:
+        if self._taps is None:
+            return self._run("backproject", sinogram, self.layout.grid.shape)
+        return self._separably(sinogram, "cone_backproject")
+
+    def backproject_transpose(self, image: Tensor) -> Tensor:
+        if torch.are_deterministic_algorithms_enabled():
+            return super().backproject_transpose(image.to(_real(image))).to(image.dtype)
+        return self._run("backproject_transpose", image, self.layout.sinogram)
+
+    def _separably(self, sinogram: Tensor, name: str, *more: int) -> Tensor:
         real = _real(sinogram)
         if real not in self._plain:
             cover = find_lanes(self.vectors, self.layout, real)[0]
@@ -60,16 +73,8 @@ class TritonKernels(Kernels):
             self._plain[real] = Sweep(self.layout, tables, 1)
         volumes = sinogram.new_zeros(len(sinogram), *self.layout.grid.shape, dtype=real)
         for each, volume in zip(sinogram, volumes, strict=True):
-            self._plain[real].cone_transpose(each, volume, self._taps, scratch(self.device))
+            getattr(self._plain[real], name)(each, volume, *more, scratch(self.device))
         return volumes.to(sinogram.dtype)
-
-    def backproject(self, sinogram: Tensor) -> Tensor:
-        return self._run("backproject", sinogram, self.layout.grid.shape)
-
-    def backproject_transpose(self, image: Tensor) -> Tensor:
-        if torch.are_deterministic_algorithms_enabled():
-            return super().backproject_transpose(image.to(_real(image))).to(image.dtype)
-        return self._run("backproject_transpose", image, self.layout.sinogram)
 
     def _run(self, name: str, source: Tensor, shape: tuple[int, ...]) -> Tensor:
         real = _real(source)

@@ -1,4 +1,4 @@
-"""The transpose of Joseph's projection, for a detector whose columns run along z.
+"""Joseph's transpose and FDK's backprojection, for a detector whose columns run along z.
 
 All rays of a column share one path in the plane. So a thread works out once which columns touch its
 pixel, and with what weight, and then serves `DEPTH` voxels along z from each. Along a column, a
@@ -46,6 +46,28 @@ def _rounded(part: Block, span: Block) -> tuple[Block, ...]:
     return index, whole
 
 
+@triton.jit
+def _pixels(
+    height: Block, width: Block, real: tl.constexpr, LINES: tl.constexpr
+) -> tuple[Block, ...]:
+    """This program's indices in the plane, and their places. Those past an end repeat the last."""
+    across, at = (width + TILE_WIDTH - 1) // TILE_WIDTH, tl.arange(0, LINES * TILE_WIDTH)[None, :]
+    i = tl.program_id(0) // across * LINES + at // TILE_WIDTH
+    j = tl.program_id(0) % across * TILE_WIDTH + at % TILE_WIDTH
+    y = centred(tl.minimum(i, height - 1), height, real)
+    return i, j, y, centred(tl.minimum(j, width - 1), width, real)
+
+
+@triton.jit
+def _add(
+    volume: Block, total: Block, k: Block, i: Block, j: Block,
+    depth: Block, height: Block, width: Block,
+) -> None:  # fmt: skip
+    voxel = volume + (k.to(tl.int64) * height + i) * width + j
+    exists = (k < depth) & (i < height) & (j < width)
+    tl.store(voxel, tl.load(voxel, mask=exists) + total, mask=exists)
+
+
 @kernel
 def cone_transpose(
     rays: Block, volume: Block, table: Block,
@@ -54,14 +76,8 @@ def cone_transpose(
 ) -> None:  # fmt: skip
     """Add weighted rays `(views, TAPS + rows + TAPS, PITCH)`, padded with zeros, to a volume."""
     real: tl.constexpr = table.dtype.element_ty
-    across, at = (width + TILE_WIDTH - 1) // TILE_WIDTH, tl.arange(0, LINES * TILE_WIDTH)[None, :]
-    i = tl.program_id(0) // across * LINES + at // TILE_WIDTH
-    j = tl.program_id(0) % across * TILE_WIDTH + at % TILE_WIDTH
+    i, j, y, x = _pixels(height, width, real, LINES)
     k, lowest = tl.arange(0, DEPTH)[:, None], tl.program_id(1) * DEPTH
-    y, x = (
-        centred(tl.minimum(i, height - 1), height, real),
-        centred(tl.minimum(j, width - 1), width, real),
-    )
     z, end = centred(lowest, depth, real), rows.to(real)
     up, span = k.to(real), end + TAPS
     total = tl.full((DEPTH, LINES * TILE_WIDTH), 0, real)
@@ -99,6 +115,36 @@ def cone_transpose(
                     share = _hat(offset + tap * slope)
                 value += share * tl.load(taps + tap * PITCH)
             total += weight * value
-    voxel = volume + ((lowest + k).to(tl.int64) * height + i) * width + j
-    exists = (lowest + k < depth) & (i < height) & (j < width)
-    tl.store(voxel, tl.load(voxel, mask=exists) + total, mask=exists)
+    _add(volume, total, lowest + k, i, j, depth, height, width)
+
+
+@kernel
+def cone_backproject(
+    rays: Block, volume: Block, table: Block,
+    views: Size, rows: Size, bins: Size, depth: Size, height: Size, width: Size,
+    PITCH: tl.constexpr, LINES: tl.constexpr,
+) -> None:  # fmt: skip
+    """Add filtered rays `(views, 1 + rows + 2, PITCH)`, with a border of zeros, to a volume."""
+    real: tl.constexpr = table.dtype.element_ty
+    i, j, y, x = _pixels(height, width, real, LINES)
+    k, lowest = tl.arange(0, DEPTH)[:, None], tl.program_id(1) * DEPTH
+    z, up = centred(lowest, depth, real), k.to(real)
+    span, last = rows.to(real) + 1, bins.to(real) + 1
+    total = tl.full((DEPTH, LINES * TILE_WIDTH), 0, real)
+    for number in range(views):
+        wide = tl.cast(number, tl.int64)
+        view, detector = table + wide * COLUMNS, rays + (wide * (rows + 3) - _BIAS) * PITCH
+        inverse = 1 / homogeneous(view + MATRIX, z, y, x, False)
+        place = homogeneous(view + MATRIX + 4, z, y, x, False) * inverse + last * 0.5
+        place = tl.minimum(tl.maximum(place, 0.0), last)
+        column = tl.floor(place)
+        right = inverse * inverse * (place - column)
+        left = inverse * inverse - right
+        base = homogeneous(view + MATRIX + 8, z, y, x, True) * inverse / span + 0.5
+        part = tl.clamp(tl.fma(up, tl.load(view + MATRIX + 8) * inverse / span, base), 0.0, 1.0)
+        index, row = _rounded(tl.maximum(part - 0.5 / span, 0.0), span)
+        taps = detector + column.to(tl.int32) + index * PITCH
+        below = left * tl.load(taps) + right * tl.load(taps + 1)
+        above = left * tl.load(taps + PITCH) + right * tl.load(taps + PITCH + 1)
+        total += tl.fma(above - below, tl.fma(part, span, -row), below)
+    _add(volume, total, lowest + k, i, j, depth, height, width)

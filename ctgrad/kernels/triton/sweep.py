@@ -26,8 +26,8 @@ THREADS = 1 if INTERPRETED else 1 << 18
 
 
 def options(kernel: Any, backend: str) -> dict[str, Any]:
-    """The cone transpose keeps a sum in a register for each of its voxels."""
-    deep = backend == "cuda" and kernel is separable.cone_transpose
+    """The separable kernels keep a sum in a register for each of their voxels."""
+    deep = backend == "cuda" and kernel in (separable.cone_transpose, separable.cone_backproject)
     return OPTIONS[backend] | ({"maxnreg": 168} if deep else {})
 
 
@@ -63,7 +63,7 @@ class Sweep:
     def project(self, images: Tensor, result: Tensor) -> None:
         cells, tables = self._pack_images(images, copies=2), self.tables
         launch(
-            forward.project, (_tiles(self.rays), len(cells)),
+            forward.project, (tiles(self.rays), len(cells)),
             cells, result, tables.views, tables.tangents, tables.targets,
             len(images), self.moves, self.all_views, *self.rays, *self.pixels, *self.variant,
         )  # fmt: skip
@@ -75,20 +75,33 @@ class Sweep:
     def cone_transpose(self, sinogram: Tensor, volume: Tensor, taps: int, scratch: int) -> None:
         """Add the transpose of one separable scan. It needs one lane, and a cover without moves."""
         (views, rows, bins), (depth, height, width) = self.rays, self.pixels
-        pitch, tiles = triton.next_power_of_2(bins), _tiles((1, height, width))
+        pitch, plane = triton.next_power_of_2(bins), tiles((1, height, width))
         step = max(1, scratch // (2 * (rows + 2 * taps) * pitch * volume.element_size()))
         for first in range(0, views, step):
             part, table = sinogram[first : first + step], self.tables.views[first : first + step]
             shape, rays = (len(part), rows, bins), table.new_empty(part.shape)
             launch(
-                packing.pack_sinograms, (_tiles(shape), 1),
+                packing.pack_sinograms, (tiles(shape), 1),
                 part, rays, table, self.tables.tangents, self.tables.targets,
                 1, 1, 1, len(part), *shape, *self.variant,
             )  # fmt: skip
             rays = torch.nn.functional.pad(rays, (0, pitch - bins, taps, taps))
             launch(
-                separable.cone_transpose, (tiles, -(-depth // separable.DEPTH.value)),
+                separable.cone_transpose, (plane, -(-depth // separable.DEPTH.value)),
                 rays, volume, table, *shape, *self.pixels, taps, pitch, LINES,
+            )  # fmt: skip
+
+    def cone_backproject(self, sinogram: Tensor, volume: Tensor, scratch: int) -> None:
+        """Add FDK's backprojection of one separable scan, with the cover of `cone_transpose`."""
+        (views, rows, bins), (depth, height, width) = self.rays, self.pixels
+        pitch, plane = triton.next_power_of_2(bins + 3), tiles((1, height, width))
+        step = max(1, scratch // (2 * (rows + 3) * pitch * volume.element_size()))
+        for first in range(0, views, step):
+            part, table = sinogram[first : first + step], self.tables.views[first : first + step]
+            rays = torch.nn.functional.pad(part.to(table.dtype), (1, pitch - bins - 1, 1, 2))
+            launch(
+                separable.cone_backproject, (plane, -(-depth // separable.DEPTH.value)),
+                rays, volume, table, len(part), rows, bins, *self.pixels, pitch, LINES,
             )  # fmt: skip
 
     def backproject(self, sinograms: Tensor, result: Tensor) -> None:
@@ -98,7 +111,7 @@ class Sweep:
         cells, tables = self._pack_images(images, copies=1), self.tables
         sums = result.to(tables.views.dtype).zero_()
         launch(
-            pixels.backproject_transpose, (_tiles(self.pixels), len(cells), self.parts),
+            pixels.backproject_transpose, (tiles(self.pixels), len(cells), self.parts),
             cells, sums, tables.views, tables.targets,
             len(images), self.moves, self.all_views, *self.rays, *self.pixels, *self.variant,
         )  # fmt: skip
@@ -107,7 +120,7 @@ class Sweep:
     def _pack_images(self, images: Tensor, copies: int) -> Tensor:
         cells = images.new_empty(self.groups(len(images)), copies, *self.pixels, self.lanes)
         launch(
-            packing.pack_images, (_tiles(self.pixels), len(cells)),
+            packing.pack_images, (tiles(self.pixels), len(cells)),
             images, cells, self.tables.walks,
             len(images), self.moves, copies, *self.pixels, *self.variant[2:],
         )  # fmt: skip
@@ -117,24 +130,24 @@ class Sweep:
         tables = self.tables
         cells = tables.views.new_empty(self.groups(len(sinograms)), *self.rays, self.lanes)
         launch(
-            packing.pack_sinograms, (_tiles(self.rays), len(cells)),
+            packing.pack_sinograms, (tiles(self.rays), len(cells)),
             sinograms, cells, tables.views, tables.tangents, tables.targets,
             len(sinograms), self.moves, int(weighted), self.all_views, *self.rays, *self.variant,
         )  # fmt: skip
         return cells
 
     def _gather(self, kernel: Any, rays: Tensor, result: Tensor, *extra: Tensor) -> None:
-        tiles, groups, parts = _tiles(self.pixels), len(rays), self.parts
+        count, groups, parts = tiles(self.pixels), len(rays), self.parts
         cells = rays.new_empty(groups, parts, *self.pixels, self.lanes)
         launch(
-            kernel, (tiles, groups, parts),
+            kernel, (count, groups, parts),
             rays, cells, self.tables.views, *extra, *self.rays, *self.pixels, *self.variant,
         )  # fmt: skip
         launch(
-            packing.fold_images, (tiles, len(result)),
+            packing.fold_images, (count, len(result)),
             cells, result, self.tables.returns, self.moves, parts, *self.pixels, *self.variant[2:],
         )  # fmt: skip
 
 
-def _tiles(shape: tuple[int, ...]) -> int:
+def tiles(shape: tuple[int, ...]) -> int:
     return math.ceil(shape[0] * shape[1] / LINES) * math.ceil(shape[2] / TILE_WIDTH.value)

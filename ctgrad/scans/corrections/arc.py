@@ -17,11 +17,10 @@ from ctgrad.scans.corrections.angles import AngleCorrection, Proposal, supported
 from ctgrad.scans.corrections.opposites import TURN, Opposites, coarse, middle_rows, pair_up
 from ctgrad.scans.corrections.order import Order
 from ctgrad.scans.corrections.sample import FEWEST_VIEWS
-from ctgrad.scans.corrections.seam import closing
+from ctgrad.scans.corrections.seam import LEADS_BACK, REPEATS, closing
 
 _AGREES = 0.3  # the mismatch of opposite rays that still counts as agreement; unrelated ones give 1
 _CLOSER = 0.8  # the mismatch in the other direction, over that in the stated one
-_LEADS_BACK, _REPEATS = 5.0, 0.3  # values of `closing`
 _LEAST_OVERLAP = math.radians(8)  # of the views that are seen from both sides
 _TRIED = np.radians([200.0, 250.0, 360.0])  # arcs at which a fan is rebinned for the search
 _BACKWARDS = "the scanner turns the other way"
@@ -99,10 +98,10 @@ class _Turn:
         if not self.moves:
             return self.arc, 1, False
         closed, half = (
-            closing(self.y) < _LEADS_BACK,
+            closing(self.y) < LEADS_BACK,
             abs(self.arc - math.pi) < 2.5 * self.stated.step,
         )
-        mirrored = not self.stated.fan and closing(self.y, mirrored=True) < _LEADS_BACK
+        mirrored = not self.stated.fan and closing(self.y, mirrored=True) < LEADS_BACK
         if closed and half and self._fit(TURN, 1)[0] < _AGREES:  # a symmetric object does both
             return self._with_ends(TURN, 1), 1, not mirrored
         if half and mirrored:
@@ -123,9 +122,9 @@ class _Turn:
         for turn in (TURN, math.pi)[: 1 if self.stated.fan else 2]:
             both = turn * views / (views - 1)
             near = abs(arc - turn) < 0.01 * turn + 2 * turn / views
-            if near and (seam := closing(self.y, turn < TURN)) < _LEADS_BACK:
+            if near and (seam := closing(self.y, turn < TURN)) < LEADS_BACK:
                 likely = turn == TURN and (new or seam < 0.7)
-                if seam < _REPEATS or (
+                if seam < REPEATS or (
                     likely and self._fit(both, sign)[0] < 0.98 * self._fit(turn, sign)[0]
                 ):
                     return both

@@ -92,7 +92,7 @@ def _far_off(y: Tensor) -> Tensor:
     stay in one bin.
     """
     some = few(y, 128).nan_to_num()
-    bad = _erratic(some - running_median(some, _NEIGHBOURS)).expand_as(y).clone()
+    bad = _erratic(some).expand_as(y).clone()
     steps = y.diff().abs_().amax((0, 2)) if y.shape[-1] > 1 else y.new_zeros(y.shape[1])
     rows = (steps > torch.where(y.amin((0, 2)) < -_HOT, _HOT, _DEAD / 3)).nonzero()[:, 0]
     if len(rows):  # most rows have no step that large
@@ -106,13 +106,14 @@ def _far_off(y: Tensor) -> Tensor:
     return bad
 
 
-def _erratic(excess: Tensor) -> Tensor:
+def _erratic(y: Tensor) -> Tensor:
     """Bins that stray from their neighbours, by a changing amount, far more than those nearby.
 
-    A thin wall that wobbles does so too, but slowly, and in two bins side by side.
+    A thin wall that wobbles does so too, but slowly, and its two sides differ.
     """
-    if len(excess) < 64 or excess.shape[-1] < _NEIGHBOURS:
-        return torch.zeros_like(excess[0], dtype=torch.bool)
+    if len(y) < 64 or y.shape[-1] < _NEIGHBOURS:
+        return torch.zeros_like(y[0], dtype=torch.bool)
+    excess = y - running_median(y, _NEIGHBOURS)
 
     def stands_out(changes: Tensor, others: tuple[int, ...]) -> Tensor:
         stray = changes.abs().clamp_max_(0.25).mean(0)
@@ -120,6 +121,7 @@ def _erratic(excess: Tensor) -> Tensor:
         nearby = torch.stack([stray.roll(way * n, 1) for n in others for way in (-1, 1)]).amax(0)
         return stray > (5 * nearby).clamp_min(0.01)
 
-    return stands_out(excess - excess.median(0).values, (1, 2, 3)) | stands_out(
-        excess.diff(dim=0), (2, 3)
-    )
+    bridged = (y.roll(1, 2) - y.roll(-1, 2)).abs().mean(0) < excess.abs().mean(0)
+    slowly = stands_out(excess - excess.median(0).values, (1, 2, 3)) & bridged
+    bends = y - (y.roll(1, 2) + y.roll(-1, 2)) / 2  # on a slope, the excess hides the noise
+    return slowly | stands_out(excess.diff(dim=0), (2, 3)) & stands_out(bends.diff(dim=0), (3, 4))

@@ -49,4 +49,5 @@ def _stays_open(y: np.ndarray, opposites: Opposites) -> bool:
         return False
     step = np.diff(y, axis=0).var(1)
     seam = closing(y, not opposites.closed) * step[[0, -1]].mean()
-    return bool(seam > max(25 * np.percentile(step, 95), 0.1 * y.var(0).mean(), 0.003 * y.var()))
+    usual = max(25 * np.percentile(step, 95), 4 * step.max())  # a plate that turns edge on
+    return bool(seam > max(usual, 0.1 * y.var(0).mean(), 0.003 * y.var()))

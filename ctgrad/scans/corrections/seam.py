@@ -2,6 +2,8 @@
 
 import numpy as np
 
+LEADS_BACK, REPEATS = 5.0, 0.3  # `closing` is below these if the last view does so
+
 
 def closing(y: np.ndarray, mirrored: bool = False) -> float:
     """The squared change from the last view to the first, over that between other neighbours.

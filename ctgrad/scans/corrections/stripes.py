@@ -109,14 +109,15 @@ class Stripes(Correction):
         parts = np.stack([both, first - second, both - both[..., ::-1]])  # a tube is its own mirror
         of_flats = 2 * math.sqrt(70) * (self._flat_noise(y / scale) if measured else 1e-3)
         level = halves.mean(0)[:, 2:-2]
-        for bins in (level > -np.inf, level > level.max() / 4):  # the flats may have evened out air
-            if bins.sum() >= 28:
+        for bins in (
+            level > -np.inf,
+            level > np.median(level),
+        ):  # the flats may have evened out air
+            if bins.all() or bins.sum() >= 100:
                 lasting, passing, uneven = (
                     np.percentile(np.abs(parts[:, bins]), 30, axis=1) / _THIRD
                 )
-                margin = 1.5 + 16 / math.sqrt(
-                    bins.sum()
-                )  # in a few bins, the halves agree by chance
+                margin = 1.5 + 16 / (bins.mean() * math.sqrt(bins.sum()))  # a few agree by chance
                 if min(lasting, uneven) > max(math.hypot(margin * passing, 2 * of_flats), 6e-3):
                     return True
         return False

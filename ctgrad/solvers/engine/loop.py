@@ -20,6 +20,7 @@ from ctgrad.solvers.engine.heap import release_free_pages
 from ctgrad.solvers.engine.problem import Problem, blaming_maps
 from ctgrad.solvers.tuning.statistics import gain
 
+_GEOMETRIC = 0.9  # changes that fall more slowly than by this factor may hide a long way
 CHECK = 5
 SNAPSHOT_FORMAT = 3
 _PACKED = 32  # rows of history in one block: each small block can pin a large hole in the heap
@@ -229,7 +230,9 @@ class Loop:
         """The one read from the device: who has diverged, and who has finished."""
         recent = torch.stack(self.changes[-CHECK:])[:, self.active]
         notes = [recent.amax(0), recent.amin(0), norms(self.state.image), self._size[self.active]]
-        worst, least, length, size = agreed(torch.stack(notes), self.problem.A).cpu()
+        close = self.problem.values.entries.get("close_enough")
+        notes += [] if close is None else [self._remaining() / close.flatten()]
+        worst, least, length, size, *left = agreed(torch.stack(notes), self.problem.A).cpu()
         oscillating = (least > 0.5) & (self.iteration >= _SETTLED_BY)
         if (~length.isfinite() | ((length > _BLOWN_UP * size) & (size > 0)) | oscillating).any():
             raise DivergenceError(
@@ -237,12 +240,22 @@ class Loop:
                 "are too large for this problem: leave them automatic, or make them smaller."
             )
         done = (worst <= self.tol) & (self.tol > 0) & (len(recent) > 1)
+        done |= left[0] <= 1 if left else False
         if done.any():
             self._leaving = done.to(self.active.device)
             items = self.active[self._leaving].cpu()
             self.stopped_at[items], self.converged[items] = self.iteration, True
         if self.callback is not None:
             self.callback(Progress(self))
+
+    def _remaining(self) -> Tensor:
+        """The root mean square that the image has yet to move, if its changes go on falling so."""
+        image, last = self.state.image, self.changes[-1][self.active]
+        if len(self.changes) <= 2 * CHECK:
+            return torch.full_like(last, torch.inf)
+        rate = (last / self.changes[-1 - CHECK][self.active]).pow(1 / CHECK)
+        series = (rate / (1 - rate)).where(rate < _GEOMETRIC, torch.inf)
+        return last * series * norms(image) / image[0].numel() ** 0.5
 
     def _spread(self, values: Tensor) -> Tensor:
         """Values of the running items as a row for the whole batch."""

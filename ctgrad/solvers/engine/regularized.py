@@ -13,6 +13,7 @@ from ctgrad.errors import InputError
 from ctgrad.parameters import Value, Values
 from ctgrad.prox.projections import check_bounds, project_box
 from ctgrad.regularizers.base import PenaltyValues, Regularizer, Statistics
+from ctgrad.regularizers.fused import fused_descent
 from ctgrad.regularizers.plug_and_play import PlugAndPlay
 from ctgrad.solvers.engine.base import Solver
 from ctgrad.solvers.engine.blocks import computed, summed
@@ -102,6 +103,11 @@ class Regularized(Solver[V]):
         R, grid, values = self.regularizer, problem.grid, problem.values
         prior, steps = values.regularizer, (values.primal_step, values.dual_step)
         in_place = values.in_place and R.is_local()
+        fusable = inner_steps and not self.inner_momentum
+        if fusable and (
+            done := fused_descent(R, target, dual, grid, values, inner_steps, in_place)
+        ):
+            return done
         apply = partial(computed, ndim=grid.ndim, halo=1)
         spare, own = (torch.empty_like(image), dual) if in_place else (None, None)
 
