@@ -6,7 +6,9 @@ FOLDER needs 8 GB of room for 1024³. The scan is of two balls, so the right val
 """
 
 import argparse
+import json
 import tempfile
+import time
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +18,14 @@ from timing import table
 
 NEAR, FAR, WIDTH = 500.0, 800.0, 200.0  # mm
 BALLS = (((0.0, 0.0, 0.0), 50.0, 0.02), ((20.0, -10.0, 15.0), 10.0, 0.02))  # x, y, z; radius; μ
+MORE = "In the reconstruction", "Without it, over reading the files"
+WITHOUT_WORK = """
+import torch
+from ctgrad.app import start
+from ctgrad.app.runs.streamed import StreamedRun
+StreamedRun._fdk = lambda run, y, A, _: torch.zeros(A.grid.shape)
+start.main()
+"""
 
 
 def write_scan(folder: Path, size: int, views: int, center: float) -> None:
@@ -44,7 +54,14 @@ def run(where: Path, size: int, cap: float) -> list[object]:
         elapsed, peak = measured([str(RUN), *keys.split(), *places])
         middle = np.load(f"{name}/run/reconstruction.npy", mmap_mode="r")[size // 2]
         level = float(middle[size // 3 : size // 2, size // 3 : size // 2].mean()) / BALLS[0][2]
-    return [f"{views} × {size}²", elapsed, elapsed / (views * size**3) * 1e9, peak, level]
+        busy = json.loads(Path(name, "run/metrics.json").read_text())["seconds"] / elapsed
+        start = time.perf_counter()
+        for file in sorted(scan.iterdir()):
+            tifffile.imread(file).astype("f4")
+        reading, places = time.perf_counter() - start, (places[0], f"hydra.run.dir={name}/idle")
+        idle = measured(["-c", WITHOUT_WORK, *keys.split(), *places])[0]
+    each = elapsed / (views * size**3) * 1e9
+    return [f"{views} × {size}²", elapsed, each, f"{busy:.0%}", idle / reading, peak, level]
 
 
 if __name__ == "__main__":
@@ -54,4 +71,4 @@ if __name__ == "__main__":
     parser.add_argument("--memory-gb", type=float, default=4.0)
     given = parser.parse_args()
     rows = (run(given.folder, size, given.memory_gb) for size in given.sizes)
-    table(["Scan", "s", "ns a sample", "Peak GB", "Level over the true one"], rows)
+    table(["Scan", "s", "ns a sample", *MORE, "Peak GB", "Level over the true one"], rows)

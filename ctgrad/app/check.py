@@ -39,6 +39,7 @@ from ctgrad.app.settings import write_text
 from ctgrad.app.sweeps.tables import markdown
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import count
+from ctgrad.hardware import widest
 from ctgrad.kernels.backends import BACKENDS
 
 OURS = ("reference", "cpu", "triton")
@@ -49,7 +50,7 @@ HEADER += ["Forward error", "Transpose error", "FBP error", "Dot test", "Verdict
 
 
 def scans(size: int) -> Iterator[tuple[str, Projector, int]]:
-    """Each with its batch size. All back ends can express them, but for the curved one."""
+    """Each with its batch size. All back ends can express them, but for the curved and the tilted."""
     plane, bins = Grid((size, size), 256 / size), size * 3 // 2
     fan = (bins, 680 / bins, 540, 950)
     yield f"parallel {size}²", Projector(ParallelBeam(size, bins, 384 / bins), plane), 1
@@ -60,6 +61,8 @@ def scans(size: int) -> Iterator[tuple[str, Projector, int]]:
     side = size // 2
     cone = ConeBeam(side, side * 3 // 2, side * 3 // 2, 680 / (side * 3 // 2), 540, 950)
     yield f"cone {side}³", Projector(cone, Grid((side,) * 3, 256 / side)), 1
+    tilted = cone[::4].replaced(tilt=0.1, roll=0.05)
+    yield f"tilted cone {side}³", Projector(tilted, Grid((side,) * 3, 256 / side)), 1
 
 
 def blobs(grid: Grid, batch: int, device: torch.device) -> Tensor:
@@ -116,6 +119,27 @@ def rows(size: int, device: torch.device, skipped: set[str]) -> Iterator[list[ob
             yield [name, backend, *times, *checks, "ok" if right else "WRONG"]
 
 
+def dtype_rows(size: int, device: torch.device) -> Iterator[list[object]]:
+    """The back end that `auto` takes, in each other dtype, beside float32."""
+    for name, A, batch in scans(size):
+        x = blobs(A.grid, batch, device)
+        y = A(x)
+        expected = [y, A.T(y), fbp(y, A)]
+        for dtype in {widest(device), torch.float16, torch.bfloat16} - {torch.float32}:
+            try:
+                pairs = zip(maps(A, x.to(dtype), y.to(dtype)), expected, strict=True)
+                error = max(((run() - want).norm() / want.norm()).item() for run, want in pairs)
+            except BackendError:
+                error = math.inf
+            right = error <= max(LIMITS[True], 8 * torch.finfo(dtype).eps)
+            yield [
+                name,
+                str(dtype).removeprefix("torch."),
+                f"{error:.0e}",
+                "ok" if right else "WRONG",
+            ]
+
+
 def solver_rows(size: int, device: torch.device) -> Iterator[list[object]]:
     """Each solver on the device, beside the same on the CPU."""
     beam = FanBeam(size, size * 3 // 2, 600 / size, 541, 949)
@@ -158,6 +182,7 @@ def main() -> int:
         with warnings.catch_warnings(record=True) as caught:
             print("checking the back ends", flush=True)
             kernels = list(rows(size, device, skipped))
+            dtypes = sorted(dtype_rows(min(size, 64), device), key=str)
             print("checking the solvers", flush=True)
             solvers = list(solver_rows(min(size, 256), device))
         header = ["Solver", f"{_ITERATIONS} iterations (ms)", "Difference from the CPU", "Verdict"]
@@ -166,6 +191,7 @@ def main() -> int:
             "# ctgrad check",
             *machine(device),
             markdown(HEADER, kernels),
+            markdown(["Scan", "Dtype", "Difference from float32", "Verdict"], dtypes),
             markdown(header, solvers),
         ]
         report = "\n\n".join([*parts, "\n".join(f"- {note}" for note in notes)]) + "\n"
@@ -174,7 +200,7 @@ def main() -> int:
     except InputError as error:
         sys.exit(f"error: {error}")
     print(f"written to {options.report}. Please send it to us.")
-    return int(any(row[-1] == "WRONG" for row in kernels + solvers))
+    return int(any(row[-1] == "WRONG" for row in kernels + dtypes + solvers))
 
 
 if __name__ == "__main__":

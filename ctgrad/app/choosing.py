@@ -39,7 +39,7 @@ def sample(config: Config, source: Source, device: torch.device) -> tuple[Tensor
     operator = methods.build_operator(config, A, device)
     if A.grid.ndim == 3 and operator is A and not source.energies:
         slab = middle_slab(A)
-        return source.load_part(slab.views, slab.rows, 1e8).to(device), slab.projector(A)
+        return source.load_part(slab.views, slab.rows, 1e8, device), slab.projector(A)
     y = source.load(range(source.shown, source.shown + 1), device)[0].sinogram
     return y, A if operator is A else fitted(operator, y, None)
 

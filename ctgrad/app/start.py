@@ -3,10 +3,13 @@
 Help and the version need neither Hydra nor torch, which take seconds to import.
 """
 
+import gc
 import sys
 
 import ctgrad
 from ctgrad.app import console, manual
+
+_YOUNG = 50_000  # new objects between collections
 
 
 def main() -> None:
@@ -17,4 +20,9 @@ def main() -> None:
     else:
         from ctgrad.app import cli
 
-        cli.main()
+        # Imports make a million objects that all last, and each full collection would visit them.
+        gc.set_threshold(_YOUNG)
+        try:
+            cli.main()
+        finally:
+            gc.freeze()  # likewise at the exit

@@ -77,13 +77,28 @@ def load(backend: str) -> Maker:
         ) from error
 
 
-def _check(backend: str, device: torch.device, kind: Kind, ndim: int) -> None:
+@functools.cache
+def check_dtype(
+    backend: str, device: torch.device, kind: Kind, ndim: int, dtype: torch.dtype
+) -> None:
+    """Triton compiles each dtype anew, so each gets the check that float32 has passed."""
+    name = resolve(backend, device, kind, ndim).partition("@")[0]
+    if name == "triton" and dtype != torch.float32:
+        _check(name, device, kind, ndim, dtype)
+
+
+def _check(
+    backend: str, device: torch.device, kind: Kind, ndim: int, dtype: torch.dtype = torch.float32
+) -> None:
     """Project a tiny asymmetric object, take it back both ways, and compare with the reference."""
     if backend == "reference":
         return
     try:
         with torch.device("cpu"), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            mismatch = _mismatch(load(backend), device, kind, ndim)
+            # A detector that is turned takes other kernels. On a CPU this would only slow the start.
+            tilts = (0.0, 0.2) if ndim == 3 and backend == "triton" else (0.0,)
+            found = (_mismatch(load(backend), device, *_probe(kind, ndim, t), dtype) for t in tilts)
+            mismatch = next(filter(None, found), None)
     except BackendError:
         raise
     except Exception as error:
@@ -98,9 +113,10 @@ def _check(backend: str, device: torch.device, kind: Kind, ndim: int) -> None:
         )
 
 
-def _mismatch(kernels: Maker, device: torch.device, kind: Kind, ndim: int) -> str | None:
-    beam, grid = _probe(kind, ndim)
-    arguments = beam.to_vectors(), Layout(kind, beam.shape, grid)
+def _mismatch(
+    kernels: Maker, device: torch.device, beam: Beam, grid: Grid, dtype: torch.dtype
+) -> str | None:
+    arguments = beam.to_vectors(), Layout(beam.kind, beam.shape, grid)
     tested, reference = kernels(*arguments, device), Kernels(*arguments, torch.device("cpu"))
     image = _blob(grid)
     sinogram = reference.project(image)
@@ -109,20 +125,20 @@ def _mismatch(kernels: Maker, device: torch.device, kind: Kind, ndim: int) -> st
         sources["backproject_transpose"] = image
     for name, source in sources.items():
         expected = sinogram if name == "project" else getattr(reference, name)(source)
-        result = getattr(tested, name)(source.to(device, copy=True)).cpu()
+        result = getattr(tested, name)(source.to(device, dtype, copy=True)).cpu()
         error = (result - expected).norm() / expected.norm()
-        if not error <= tested.tolerance:
+        if not error <= max(tested.tolerance, 2 * torch.finfo(dtype).eps):
             return f"{name} differs from the reference by {100 * error:.3g}%"
     return None
 
 
-def _probe(kind: Kind, ndim: int) -> tuple[Beam, Grid]:
+def _probe(kind: Kind, ndim: int, tilt: float = 0.0) -> tuple[Beam, Grid]:
     """A plain scan, with bins fine enough that no ray model leaves moiré in its transpose."""
     grid, angles = Grid((10, 16, 16)[-ndim:], 1.25), 0.1 + torch.arange(16) * (torch.pi / 8)
     if kind == "parallel":
-        return ParallelBeam(angles, 44, 0.6, rows=20 if ndim == 3 else None), grid
+        return ParallelBeam(angles, 44, 0.6, rows=20 if ndim == 3 else None, tilt=tilt), grid
     if ndim == 3:
-        return ConeBeam(angles, 20, 44, 0.9, 60.0, 90.0), grid
+        return ConeBeam(angles, 20, 44, 0.9, 60.0, 90.0, tilt=tilt), grid
     return FanBeam(angles, 44, 0.9, 60.0, 90.0, curved=kind == "curved"), grid
 
 

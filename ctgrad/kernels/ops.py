@@ -134,7 +134,9 @@ def _linear(tensor: Tensor, vectors: Tensor, layout: str, backend: str, name: st
         return tensor.new_empty(shape)
     with torch.autocast(tensor.device.type, enabled=False):
         kernels = _entry(System(vectors, layout, backend), tensor.device).kernels
-        result = getattr(kernels, name)(_batch(tensor, kernels))
+        batch, own = _batch(tensor, kernels), kernels.layout
+        backends.check_dtype(backend, tensor.device, own.kind, own.grid.ndim, batch.dtype)
+        result = getattr(kernels, name)(batch)
     return result.to(tensor.dtype).reshape(shape).detach()
 
 

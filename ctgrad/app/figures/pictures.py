@@ -1,5 +1,8 @@
 """Images on axes, in windows that suit them."""
 
+import contextlib
+import io
+import threading
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -11,6 +14,7 @@ from ctgrad.geometry import Grid
 from ctgrad.metal.finding.segmentation import background_level
 from ctgrad.scans import atomic
 
+_warming: list[threading.Thread] = []
 _LONGEST = 768  # pixels: no panel shows more
 
 
@@ -79,8 +83,28 @@ def scale_bar(axes: Any, shown: Any, unit: str) -> None:
     bar.ax.set_title(unit, fontsize=8, loc="left", y=1.0)
 
 
+def warm_up() -> None:
+    """Load Matplotlib and its fonts beside other work. `canvas` waits for that."""
+    if not _warming:
+        _warming.append(threading.Thread(target=_draw_nothing))
+        _warming[0].start()
+
+
+def _draw_nothing() -> None:
+    with contextlib.suppress(
+        Exception
+    ):  # the real figure then meets the same fault, and reports it
+        from matplotlib.figure import Figure
+
+        figure = Figure((1, 1))
+        figure.add_subplot().imshow([[0, 1]])
+        figure.savefig(io.BytesIO(), format="png")
+
+
 def canvas(rows: int, columns: int, title: str, size: float = 3.4) -> tuple[Any, Any]:
     """A figure and its grid of cells, without pyplot, so that no display is needed."""
+    for thread in _warming:
+        thread.join()
     from matplotlib.figure import Figure
 
     width, height = columns * size + 1.3, rows * size + 1.0

@@ -9,8 +9,10 @@ import torch
 
 from ctgrad.app import methods
 from ctgrad.app.devices import RANK, wait_for_all
+from ctgrad.app.figures import pictures
 from ctgrad.app.runs import outputs, summary
 from ctgrad.app.runs.folder import RunFolder
+from ctgrad.app.runs.pipeline import Pipeline
 from ctgrad.app.runs.watch import board, deferred_signals, stop_if_asked
 from ctgrad.app.settings import Config
 from ctgrad.app.sources import Source
@@ -39,6 +41,8 @@ class Result:
 class Run(Generic[Part]):
     """A subclass says what its parts are. One that fits in memory has a single part."""
 
+    overlaps = False  # whether there is memory to read one part and write another beside a solve
+
     def __init__(self, source: Source, folder: RunFolder, device: torch.device) -> None:
         self.source, self.folder, self.device, config = source, folder, device, source.config
         self.solver, self.name = methods.build_solver(config).to(device), config["algo"]["name"]
@@ -49,8 +53,13 @@ class Run(Generic[Part]):
     @torch.no_grad()
     def complete(self, labels: Config) -> dict[str, Any]:
         try:
+            if RANK == 0 and self.source.config["output"]["figure"]:
+                pictures.warm_up()
             parts = self._mine()
-            with deferred_signals() as self.signals:
+            with (
+                deferred_signals() as self.signals,
+                Pipeline(self._load, parts, self.overlaps) as self.pipeline,
+            ):
                 self._solve_all(parts)
             wait_for_all()
             return {} if RANK else self._finish(self._gather(), labels)
@@ -60,6 +69,10 @@ class Run(Generic[Part]):
 
     def _mine(self) -> Sequence[Part]:
         """The parts that are left for this rank."""
+        raise NotImplementedError
+
+    def _load(self, part: Part) -> Any:
+        """Its data, on the device."""
         raise NotImplementedError
 
     def _solve(self, part: Part) -> None:

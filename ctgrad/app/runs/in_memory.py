@@ -14,7 +14,7 @@ from ctgrad.app.runs.driver import Result, Run, joined
 from ctgrad.app.runs.folder import RunFolder
 from ctgrad.app.runs.outcome import Outcome, solve
 from ctgrad.app.runs.watch import Watcher, bar, stop_if_asked
-from ctgrad.app.sources import Source
+from ctgrad.app.sources import Data, Source
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
 from ctgrad.metal.weighted import for_slices
@@ -42,6 +42,9 @@ class WholeRun(Run[range]):
     def _mine(self) -> Sequence[range]:
         return [range(1)]
 
+    def _load(self, part: range) -> list[Data]:
+        return self.source.load(part, self.device)
+
     def _solve(self, part: range) -> None:
         (self.outcome,) = self._outcomes(part)
 
@@ -68,7 +71,7 @@ class WholeRun(Run[range]):
         writer = self.writer if self.source.shown in slab else None
         with bar(self.solver.iterations, self.name) as progress:
             watcher = Watcher(progress, writer, self.period, save, self.signals, not self.together)
-            problems = self.source.load(slab, self.device)
+            problems = self.pipeline.read()
             solver = for_slices(self.solver, slab, self.source.slices, self.source.grid)
             outcomes = solve(solver, *self.inverted, problems, watcher, resume)
         # What follows is one rank's work.
@@ -88,6 +91,8 @@ class WholeRun(Run[range]):
 class StackRun(WholeRun):
     """Each slab of slices is stored once it is solved."""
 
+    overlaps = True
+
     def _mine(self) -> Sequence[range]:
         slices = range(self.source.slices)
         size = min(resources.batch_size(self.source, self.device), -(-len(slices) // RANKS))
@@ -105,8 +110,12 @@ class StackRun(WholeRun):
             "warnings": [summary.warnings(summary.unexplained(each)) for each in reports],
             "shown": asdict(reports[shown - part.start]) if shown in part else None,
         }
-        self.folder.store(_name(part), contents)
-        (self.folder.checkpoint / f"state-{part.start}-{part.stop}.pt").unlink(missing_ok=True)
+
+        def store() -> None:
+            self.folder.store(_name(part), contents)
+            (self.folder.checkpoint / f"state-{part.start}-{part.stop}.pt").unlink(missing_ok=True)
+
+        self.pipeline.write(store)
 
     def _gather(self) -> Result:
         metrics, lines, shown = list[dict[str, Any]](), list[str](), list[Report]()

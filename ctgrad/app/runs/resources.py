@@ -83,6 +83,20 @@ def scratch(config: Config, device: torch.device) -> float:
     return min(_SCRATCH * room(config, device), _MOST_SCRATCH)
 
 
+def overlaps(source: Source, device: torch.device) -> bool:
+    """Whether FDK also holds the next slab's rays and the last one's slices.
+
+    That makes slabs thinner, so it needs room for a thick one. A solve takes far longer than reading.
+    """
+    config, A = source.config, Projector(source.beam, source.support)
+    if not methods.is_fbp(config) or A.sampling.beyond_fbp:
+        return False
+    shadows, depth, thick = Shadows(A.beam, A.grid), A.grid.shape[0], 4 * _THINNEST
+    ends = (range(depth)[:thick], range(depth)[-thick:])
+    most = max(slab_memory(shadows.slab(each, False), A, config) for each in ends)
+    return 2 * most <= room(config, device) - scratch(config, device)
+
+
 def slabs(source: Source, device: torch.device, slices: range | None = None) -> list[Slab]:
     """Of the volume, or of some of its slices. A cap that is too small for one is refused.
 
@@ -92,6 +106,7 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
     shadows, iterative = Shadows(A.beam, A.grid), not methods.is_fbp(config)
     everything = range(A.grid.shape[0])[inner_box(A.grid, source.grid)[0]]
     left = room(config, device) - scratch(config, device)
+    ahead = overlaps(source, device)
     starts = everything[:: max(1, len(everything) // 64)]
     thinnest = [
         shadows.slab(range(n, min(n + _THINNEST, everything.stop)), iterative) for n in starts
@@ -106,7 +121,8 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
     )
 
     def fits(slab: Slab) -> bool:
-        return slab_memory(slab, A, config) <= left and 4 * slab.numbers(A)[0] <= on_host
+        beside = 4 * sum(slab.numbers(A)) if ahead else 0
+        return slab_memory(slab, A, config) + beside <= left and 4 * slab.numbers(A)[0] <= on_host
 
     return list(shadows.cut(wanted, iterative, fits))
 

@@ -4,6 +4,7 @@ Each slab is written straight into one file, and a small record then marks it as
 is killed goes on from its last slab, with any number of ranks and under any cap.
 """
 
+import functools
 import math
 import os
 import time
@@ -62,6 +63,7 @@ class StreamedRun(Run[Slab]):
             folder.checkpoint / "volume.npy",
         )
         self.scratch = resources.scratch(source.config, device)
+        self.overlaps = resources.overlaps(source, device)
         self.step = view_step(self.A)  # of the sample that the noise and the residual come from
 
     def _mine(self) -> Sequence[Slab]:
@@ -77,54 +79,66 @@ class StreamedRun(Run[Slab]):
             self.solver.measure_on(self.sample, self.step, self.A)
         return slabs[RANK::RANKS]
 
-    def _solve(self, part: Slab) -> None:
-        start, grid = time.perf_counter(), self.A.grid.part([_slice(part.kept)])
-        record: dict[str, Any] = {"iterations": 0, "converged": True}
+    def _load(self, part: Slab) -> Tensor | None:
         if not part.views:
-            image = torch.zeros(grid.shape, device=self.device)
-        elif isinstance(self.solver, methods.FBP) and self.A.sampling.beyond_fbp:
-            image = self._helical(part, self.solver)
+            return None
+        if isinstance(self.solver, methods.FBP) and self.A.sampling.beyond_fbp:
+            part = resources.with_rebinning(part, self.A)
         elif isinstance(self.solver, methods.FBP):
-            image = self._fdk(Projector(self.A.beam, grid, self.A.backend), self.solver)
+            rows = range(*self._projector(part).sampling.rows)
+            part = part._replace(views=range(self.A.sinogram_shape[0]), rows=rows)
+        return self.source.load_part(part.views, part.rows, self.scratch, self.device)
+
+    def _solve(self, part: Slab) -> None:
+        y, start, solver = self.pipeline.read(), time.perf_counter(), self.solver
+        record: dict[str, Any] = {"iterations": 0, "converged": True}
+        if y is None:
+            image = torch.zeros(self._projector(part).grid.shape, device=self.device)
+        elif isinstance(solver, methods.FBP) and self.A.sampling.beyond_fbp:
+            A = resources.with_rebinning(part, self.A).projector(self.A)
+            image = fbp(y, A, solver.filter, solver.cutoff)
+        elif isinstance(solver, methods.FBP):
+            image = self._fdk(y, self._projector(part), solver)
         else:
-            image, record = self._iterate(part)
+            image, record = self._iterate(y, part)
+        del y
+        planes = image[:, self.box[1], self.box[2]].cpu()
         record["seconds"] = time.perf_counter() - start
-        kept, planes = self._slices(part), image[:, self.box[1], self.box[2]]
+        record["sample"] = self._projected(image, part.kept).cpu()
+        self.pipeline.write(functools.partial(self._store, self._slices(part), planes, record))
+
+    def _store(self, kept: range, planes: Tensor, record: dict[str, Any]) -> None:
         with self.volume.open("r+b") as file:
             file.seek(
                 -4 * (self.source.grid.shape[0] - kept.start) * planes[0].numel(), os.SEEK_END
             )
-            file.writelines(plane.cpu().numpy().astype("<f4").tobytes() for plane in planes)
+            file.writelines(np.ascontiguousarray(plane, "<f4").data for plane in planes.numpy())
             file.flush()
             os.fsync(file.fileno())
-        record["sample"] = self._projected(image, part.kept).cpu()
         self.folder.store(f"slices-{kept.start}-{kept.stop}", record)
+
+    def _projector(self, slab: Slab) -> Projector:
+        """Of the whole scan, onto the slices that are kept."""
+        return Projector(self.A.beam, self.A.grid.part([_slice(slab.kept)]), self.A.backend)
 
     def _slices(self, slab: Slab) -> range:
         """Counted in the result, and not in the support."""
         return range(slab.kept.start - self.box[0].start, slab.kept.stop - self.box[0].start)
 
-    def _fdk(self, A: Projector, settings: methods.FBP) -> Tensor:
+    def _fdk(self, y: Tensor, A: Projector, settings: methods.FBP) -> Tensor:
         check_filter(settings.filter, settings.cutoff)
         views = range(A.sinogram_shape[0])
-        y = self.source.load_part(views, range(*A.sampling.rows), self.scratch)
         image = torch.zeros(A.grid.shape, device=self.device)
         block = max(1, int(self.scratch / (4 * _FILTERED * y[0].numel())))
         with bar(len(views), self.name, "view") as progress:
             for first in views[::block]:
-                part = y[first : first + block].to(self.device)
+                part = y[first : first + block]
                 image += partial_fbp(part, A, settings.filter, settings.cutoff, first)
                 progress.update(len(part))
                 stop_if_asked(self.signals, self.folder.path)
         return image
 
-    def _helical(self, slab: Slab, settings: methods.FBP) -> Tensor:
-        whole = resources.with_rebinning(slab, self.A)
-        y = self.source.load_part(whole.views, whole.rows, self.scratch).to(self.device)
-        return fbp(y, whole.projector(self.A), settings.filter, settings.cutoff)
-
-    def _iterate(self, slab: Slab) -> tuple[Tensor, dict[str, Any]]:
-        y = self.source.load_part(slab.views, slab.rows, self.scratch).to(self.device)
+    def _iterate(self, y: Tensor, slab: Slab) -> tuple[Tensor, dict[str, Any]]:
         solver = for_slab(self.solver, slab.solved, self.A.grid)
         with bar(solver.iterations, self.name) as progress:
 

@@ -2,7 +2,7 @@
 
 import functools
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -64,9 +64,9 @@ class Source:
 
     # A volume that goes through in slabs is read by these. A file's reads only what is asked for.
 
-    def load_part(self, views: range, rows: range, scratch: float) -> Tensor:
-        """On the CPU. `scratch` is the bytes that reading may hold besides."""
-        return self._whole.sinogram[views.start : views.stop, rows.start : rows.stop]
+    def load_part(self, views: range, rows: range, scratch: float, device: Any = None) -> Tensor:
+        """`scratch` is the bytes that reading may hold besides."""
+        return self._whole.sinogram[views.start : views.stop, rows.start : rows.stop].to(device)
 
     def load_sample(self, step: int, device: torch.device) -> Tensor:
         """Every `step`th view."""

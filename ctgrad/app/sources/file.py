@@ -1,5 +1,7 @@
 """A measured scan."""
 
+from typing import Any
+
 import torch
 
 from ctgrad.app.settings import Config, get
@@ -60,15 +62,17 @@ class FileSource(Source):
         pairs = zip(sinogram if role == "slices" else [sinogram], references, strict=True)
         return [Data(each, None, reference, self._water) for each, reference in pairs]
 
-    def load_part(self, views: range, rows: range, scratch: float) -> torch.Tensor:
+    def load_part(
+        self, views: range, rows: range, scratch: float, device: Any = None
+    ) -> torch.Tensor:
         """Corrections look along the views, so all of them are read."""
         if not self.scan.copied and len(views) == self.beam.views:
-            return self.scan.read(rows)
-        result = torch.empty(len(views), len(rows), self.beam.shape[-1])
+            return self.scan.read(rows, 1, device)
+        result = torch.empty(len(views), len(rows), self.beam.shape[-1], device=device)
         width = self.config["data"]["binning"] ** 2 * self.beam.shape[-1]
         step = max(1, int(scratch // (12 * self.beam.views * width)))  # bytes, as it is copied
         for first in range(0, len(rows), step):
-            part = self.scan.read(rows[first : first + step])
+            part = self.scan.read(rows[first : first + step], 1, device)
             result[:, first : first + step] = part[views.start : views.stop]
         return result
 

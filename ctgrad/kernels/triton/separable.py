@@ -22,6 +22,10 @@ from ctgrad.kernels.triton.common import (
 from ctgrad.kernels.triton.transpose import about, indices, shadow
 
 DEPTH = tl.constexpr(32)
+# The axis of a tensor along z, and that of its pixels. A thread must hold a whole line along z, and
+# Triton spreads the threads of a gather over the first axis before 3.7, and over the last from then.
+_OLD = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
+_UP, _ACROSS = tl.constexpr(int(_OLD)), tl.constexpr(int(not _OLD))
 _BIAS = tl.constexpr(0x4B000000)  # the bits of 2²³ in single precision
 
 
@@ -51,7 +55,10 @@ def _pixels(
     height: Block, width: Block, real: tl.constexpr, LINES: tl.constexpr
 ) -> tuple[Block, ...]:
     """This program's indices in the plane, and their places. Those past an end repeat the last."""
-    across, at = (width + TILE_WIDTH - 1) // TILE_WIDTH, tl.arange(0, LINES * TILE_WIDTH)[None, :]
+    across, at = (
+        (width + TILE_WIDTH - 1) // TILE_WIDTH,
+        tl.expand_dims(tl.arange(0, LINES * TILE_WIDTH), _UP),
+    )
     i = tl.program_id(0) // across * LINES + at // TILE_WIDTH
     j = tl.program_id(0) % across * TILE_WIDTH + at % TILE_WIDTH
     y = centred(tl.minimum(i, height - 1), height, real)
@@ -77,10 +84,10 @@ def cone_transpose(
     """Add weighted rays `(views, TAPS + rows + TAPS, PITCH)`, padded with zeros, to a volume."""
     real: tl.constexpr = table.dtype.element_ty
     i, j, y, x = _pixels(height, width, real, LINES)
-    k, lowest = tl.arange(0, DEPTH)[:, None], tl.program_id(1) * DEPTH
+    k, lowest = tl.expand_dims(tl.arange(0, DEPTH), _ACROSS), tl.program_id(1) * DEPTH
     z, end = centred(lowest, depth, real), rows.to(real)
     up, span = k.to(real), end + TAPS
-    total = tl.full((DEPTH, LINES * TILE_WIDTH), 0, real)
+    total = (0 * (k + i)).to(real)
     for number in range(views):
         wide = tl.cast(number, tl.int64)
         view, detector = table + wide * COLUMNS, rays + (wide * (rows + 2 * TAPS) - _BIAS) * PITCH
@@ -127,10 +134,10 @@ def cone_backproject(
     """Add filtered rays `(views, 1 + rows + 2, PITCH)`, with a border of zeros, to a volume."""
     real: tl.constexpr = table.dtype.element_ty
     i, j, y, x = _pixels(height, width, real, LINES)
-    k, lowest = tl.arange(0, DEPTH)[:, None], tl.program_id(1) * DEPTH
+    k, lowest = tl.expand_dims(tl.arange(0, DEPTH), _ACROSS), tl.program_id(1) * DEPTH
     z, up = centred(lowest, depth, real), k.to(real)
     span, last = rows.to(real) + 1, bins.to(real) + 1
-    total = tl.full((DEPTH, LINES * TILE_WIDTH), 0, real)
+    total = (0 * (k + i)).to(real)
     for number in range(views):
         wide = tl.cast(number, tl.int64)
         view, detector = table + wide * COLUMNS, rays + (wide * (rows + 3) - _BIAS) * PITCH

@@ -16,6 +16,7 @@ from ctgrad.scans.scanner import BEAMS, build_beam
 
 Step = tuple[Correction, Finding]
 FEWEST_VIEWS = 32  # that can show a fault of the geometry
+_PINNED = 1 << 24  # readings
 _ROWS, _BAND = 5, 4  # that stand for the whole detector, and for the plane of the orbit
 
 
@@ -177,18 +178,29 @@ class Sample:
     ) -> Tensor:
         reach, last = _reach(steps), self.scan.shape[1] - 1
         if not reach and rows[0] >= 0 and rows[-1] <= last:
-            return _applied(steps, Block(self._stored(views, rows).to(device), views, rows))
+            return _applied(steps, Block(self._stored(views, rows, device), views, rows))
         if rows.step > 2 * reach + 1 and len(rows) > 1:
             return torch.cat(
                 [self._corrected(steps, views, range(n, n + 1), device) for n in rows], 1
             )
         wanted = np.clip(rows, 0, last)
         around = range(max(0, wanted[0] - reach), min(last, wanted[-1] + reach) + 1)
-        y = _applied(steps, Block(self._stored(views, around).to(device), views, around))
+        y = _applied(steps, Block(self._stored(views, around, device), views, around))
         return y[:, wanted - around.start]
 
-    def _stored(self, views: np.ndarray, rows: range) -> Tensor:
-        return torch.from_numpy(self.scan.projections.read(as_slice(rows), views))
+    def _stored(self, views: np.ndarray, rows: range, device: Any = None) -> Tensor:
+        """For a GPU they go through pinned buffers, so that reading one overlaps sending another."""
+        frames, bins = self.scan.projections, self.scan.shape[2]
+        if device is None or torch.device(device).type != "cuda":
+            return torch.from_numpy(frames.read(as_slice(rows), views)).to(device)
+        result, step = (
+            torch.empty(len(views), len(rows), bins, device=device),
+            _PINNED // (len(rows) * bins) + 1,
+        )
+        for first in range(0, len(views), step):
+            part = torch.from_numpy(frames.read(as_slice(rows), views[first : first + step]))
+            result[first : first + step].copy_(part.pin_memory(), non_blocking=True)
+        return result
 
     def _describe_lost(self, lost: np.ndarray, views: np.ndarray, rows: range) -> str:
         view, n, column = np.argwhere(lost)[0]

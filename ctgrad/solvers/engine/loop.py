@@ -102,7 +102,7 @@ class Loop:
         self.problem, self.iteration, self.in_place = self.everything, 0, in_place
         self.watching, self.step = readable(problem.y), overwriting or solver.step
         if solver.compiled and self.watching and not in_place:
-            self.step = CompiledStep(solver.step)
+            self.step = CompiledStep(solver.step, problem.y)
         if torch.compiler.is_compiling():  # a watched loop compiles its step once, and reuses it
             self.watching = solver.tol > 0 or solver.iterations > _ONE_GRAPH
         size = len(problem.y)

@@ -22,8 +22,8 @@ def y():
 
 def compiling_with(monkeypatch, backend):
     torch._dynamo.reset()
-    compiler = lambda step: torch.compile(step, backend=backend, fullgraph=True, dynamic=False)  # noqa: E731
-    monkeypatch.setattr(compiled, "_compiled", compiler)
+    options = {"backend": backend, "fullgraph": True, "dynamic": False}
+    monkeypatch.setattr(compiled, "_compiled", lambda step, _: torch.compile(step, **options))
 
 
 @pytest.mark.parametrize("name", solvers() if ALL else QUICK)
