@@ -24,7 +24,8 @@ from .data_terms.least_squares import LeastSquares
 from .data_terms.poisson import Poisson
 from .errors import BackendError, ConvergenceWarning, DivergenceError, InputError
 from .geometry import ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
-from .geometry.foreign import from_astra, from_tomosipo
+from .geometry.foreign import from_astra, from_matrices, from_tomosipo
+from .geometry.slanted import laminography
 from .hardening.cpls import CPLS
 from .metal.baselines.bcmar import BCMAR
 from .metal.baselines.inpainting import LIMAR, NMAR
@@ -116,7 +117,9 @@ __all__ = [
     "fbp",
     "find_metal",
     "from_astra",
+    "from_matrices",
     "from_tomosipo",
+    "laminography",
     "metal_weights",
     "photon_weights",
     "reconstruct",

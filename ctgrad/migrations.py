@@ -46,7 +46,11 @@ ADDED_KEYS: dict[str, Any] = {
 # Likewise, of groups that only some choices have:
 NEUTRAL_KEYS: dict[str, Any] = {
     **dict.fromkeys(("data.scatter", "data.bowtie", "data.focal_spot", "data.detector_blur"), 0.0),
-    **dict.fromkeys(("data.slice", "algo.data_weight")),
+    **dict.fromkeys(("data.slice", "algo.data_weight", "data.distance", "data.energy")),
+    **dict.fromkeys(
+        ("data.bad_pixels", "data.unwrap", "data.check_counts", "data.check_angles"), "auto"
+    ),
+    "data.delta_beta": False,
     "algo.method": "auto",
 }
 # Corrections of a measured scan. An earlier release's configs get null, which turns them off.

@@ -19,7 +19,7 @@ TASKS = {
     "geometry": (
         "Geometry and projection",
         "Grid ParallelBeam FanBeam ConeBeam VectorBeam Projector ShardedProjector from_astra "
-        "from_tomosipo",
+        "from_tomosipo from_matrices laminography",
     ),
     "reconstruction": (
         "Reconstruction",

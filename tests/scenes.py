@@ -35,6 +35,11 @@ SPATIAL = {
         ConeBeam(IRREGULAR[:6], 7, 14, 1.7, 40, 70, 6.1, 1.9, 2.6, 4, 0.1, -0.2, 0.15),
         VOLUME,
     ),
+    "cone, curved": (ConeBeam(8, 9, 15, 1.7, 20, 35, 6.1, 1.9, 2.6, 4, curved=True), VOLUME),
+    "cone, curved and tilted": (
+        ConeBeam(IRREGULAR[:5], 7, 14, 1.7, 20, 35, 6.1, 1.9, 2.6, 4, 0.1, -0.2, curved=True),
+        VOLUME,
+    ),
     "parallel 3D": (ParallelBeam(6, 15, 0.9, center=6.3, rows=7, row_size=1.2), VOLUME),
     "vectors 3D, steep": (
         VectorBeam(ConeBeam(7, 9, 15, 1.7, 40, 70).to_vectors().roll(1, -1), 15, rows=9),

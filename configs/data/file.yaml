@@ -32,6 +32,11 @@ check_angles: auto # warn of angles that still seem wrong
 align: auto        # shifts from view to view
 lean_deg: auto     # the detector's roll, which is undone by resampling, or that angle
 truncated: auto    # an object that is wider or longer than the detector or the grid
+# These two are made only on request.
+scatter: false     # its ratio to the primary beam, or auto to fit it
+delta_beta: false  # δ/β, for Paganin's phase retrieval. It needs the next two.
+distance: null     # mm from the object to the detector
+energy: null       # keV
 scale: 1.0         # a factor on the line integrals
 water: null        # its attenuation in 1/mm, for a scale in HU
 reference: null    # an image to measure the result against

@@ -1,4 +1,4 @@
-# A point source and a flat panel, on a circle or a helix.
+# A point source and a detector with rows, on a circle or a helix.
 defaults:
   - /shared/orbit@_here_
   - /shared/source@_here_
@@ -6,3 +6,4 @@ defaults:
   - _self_
 
 kind: cone
+curved: false  # the rows lie on a cylinder around the source

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ctgrad.analytic.filters import check_filter, delayed, windowed_ramp
-from ctgrad.analytic.helical import is_plain_helix, weighted_fbp
+from ctgrad.analytic.helical import helices, weighted_fbp
+from ctgrad.analytic.laminography import turned_panel
 from ctgrad.analytic.redundancy import Weights
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.rays import arc_step, ray_frames
@@ -60,8 +61,10 @@ def fbp(
     data = sinogram.to(torch.promote_types(sinogram.dtype, torch.float32))
     if _by_fourier(A, method, data):
         return _fourier(data, A, filter, cutoff).to(sinogram.dtype)
-    if A.sampling.beyond_fbp and is_plain_helix(A):
-        return weighted_fbp(data, A, filter, cutoff).to(sinogram.dtype)
+    if A.sampling.beyond_fbp and (spots := helices(A.beam)):
+        return weighted_fbp(data, A, spots, filter, cutoff).to(sinogram.dtype)
+    if A.sampling.skewed:
+        return fbp(*turned_panel(data, A), filter, cutoff).to(sinogram.dtype)
     seen = data if A.grid.ndim == 2 else data[..., slice(*A.sampling.rows), :]
     return partial_fbp(seen, A, filter, cutoff).to(sinogram.dtype)
 

@@ -5,39 +5,109 @@ CT with good dose usage for arbitrary pitch". A slice needs half a turn of views
 """
 
 import math
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from ctgrad.analytic.filters import delayed, windowed_ramp
-from ctgrad.geometry import ConeBeam
+from ctgrad.errors import InputError
+from ctgrad.geometry import Beam, ConeBeam, Grid
+from ctgrad.geometry.rays import cross
 from ctgrad.kernels import helical
 from ctgrad.kernels.gridding import fast_length
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import readable
 
 _FLAT = 0.6  # Q: the part of the rows that count in full. The window falls to 0 beyond it.
+_SPOTS = 1, 2, 4  # places that a flying focal spot takes in turns
+_FITS = 0.05  # of a pixel: how far a view may lie from the even helix
 _MOST_OFFSET = 0.1  # of the bins: a detector further off the axis would need redundancy weights
 
 
-def is_plain_helix(A: Projector) -> bool:
-    """Whether it is a `ConeBeam` with a pitch, even steps, and a detector that faces the axis."""
-    beam = A.beam
-    if not (isinstance(beam, ConeBeam) and A.sampling.upright and beam.pitch and not beam.yaw):
-        return False
-    steps, span = beam.angles.diff(), beam.angles.max() - beam.angles.min()
-    fan = 2 * math.atan(beam.bins * beam.bin_size / beam.source_to_detector / 2)
-    centred = abs(float(beam.center or 0) - (beam.bins - 1) / 2) <= _MOST_OFFSET * beam.bins
-    return centred and span > math.pi + 1.2 * fan and bool(steps.std() < 0.01 * steps.mean().abs())
+class Spot(NamedTuple):
+    """The views from one place of the focal spot, as an even helix of their own."""
+
+    views: slice
+    beam: ConeBeam
+    height: float  # of the source at angle 0
+    flips: list[int]  # the axes of the sinogram that run the other way in `beam`
 
 
-def weighted_fbp(sinogram: Tensor, A: Projector, filter: str, cutoff: float) -> Tensor:
-    views, helix = _rebinned(sinogram.reshape(-1, *A.sinogram_shape), A)
+def helices(beam: Beam) -> list[Spot]:
+    """Empty unless the scan is an even helix with a centred detector that faces the axis."""
+    vectors = beam.to_vectors()
+    if beam.ndim == 2 or beam.kind == "parallel" or vectors.requires_grad:
+        return []
+    for count in (n for n in _SPOTS if beam.views >= 4 * n):
+        spots = [_fitted(beam, vectors, slice(first, None, count)) for first in range(count)]
+        if all(spots):
+            return cast(list[Spot], spots)
+    return []
+
+
+def weighted_fbp(
+    sinogram: Tensor, A: Projector, spots: list[Spot], filter: str, cutoff: float
+) -> Tensor:
+    """The mean of the images from each place of a flying focal spot."""
+    beam = cast(Any, spots[0].beam)
+    if abs(beam.pitch) > 2 * (covered := beam.rows * beam.resolution()[1]):
+        raise InputError(
+            f"the helix rises {abs(beam.pitch):.4g} mm in a turn, and its rows cover {covered:.4g} "
+            "mm at the axis. Beyond twice that, no slice is seen from all sides. Check pitch and "
+            "row_size, or use an iterative solver, such as pdhg."
+        )
+    data, total = sinogram.reshape(-1, *A.sinogram_shape), sinogram.new_zeros(())
+    for spot in spots:
+        own = data[:, spot.views].flip(spot.flips) if spot.flips else data[:, spot.views]
+        center = A.grid.center[0] - spot.height, *A.grid.center[1:]
+        grid = Grid(A.grid.shape, A.grid.spacing, center)
+        total = _of_one_helix(own, spot.beam, grid, A, filter, cutoff).add_(total)
+    return total.div_(len(spots)).reshape(*sinogram.shape[:-3], *A.grid.shape)
+
+
+def _fitted(beam: Beam, vectors: Tensor, views: slice) -> Spot | None:
+    vectors, (rows, bins) = vectors[views].clone(), beam.detector
+    source, middle, across, up = vectors.unbind(1)
+    angles = np.unwrap(np.arctan2(source[:, 0].numpy(), -source[:, 1].numpy()))
+    steps = np.arange(len(angles))
+    (step, start), (rise, lowest) = (
+        np.polyfit(steps, each, 1) for each in (angles, source[:, 2].numpy())
+    )
+    flips = [axis for axis, way in ((-1, cross(source[0], across[0])), (-2, up[0, 2])) if way < 0]
+    for axis in flips:
+        vectors[:, 1 - axis] *= -1
+    radius, ray = source[:, :2].norm(dim=1), middle - source
+    ahead, aside = -(ray * source)[:, :2].sum(1) / radius, cross(source, ray) / radius
+    curved, size = beam.kind == "curved", across.norm(dim=1).mean()
+    far = (torch.hypot(ahead, aside) if curved else ahead).mean()
+    off = (far * torch.atan2(aside, ahead) if curved else aside).mean() / size
+    fan, row_size = bins * size / far, up.norm(dim=1).mean()
+    long = abs(step) * len(steps) > math.pi + 1.2 * (fan if curved else 2 * math.atan(fan / 2))
+    if not (long and abs(off) <= _MOST_OFFSET * bins and far >= radius.mean() and fan < math.pi):
+        return None
+    near, level = radius.mean().item(), (rows - 1) / 2 - (ray[:, 2].mean() / row_size).item()
+    even = ConeBeam(
+        1, rows, bins, size.item(), near, far.item(), (bins - 1) / 2 - off.item(),
+        row_size.item(), level, 2 * math.pi * rise / step, curved=curved,
+    ).replaced(angles=torch.from_numpy(start + step * steps))  # fmt: skip
+    height = lowest - rise * start / step
+    apart = even.to_vectors() - vectors
+    apart[:, :2, 2] += height
+    apart[:, 2:] *= apart.new_tensor([bins, rows])[:, None] / 10  # a turn matters less than a shift
+    fits = apart.norm(dim=2).max() < _FITS * torch.minimum(size, row_size) + 0.01 * abs(step) * far
+    return Spot(views, even, float(height), flips) if fits else None
+
+
+def _of_one_helix(
+    y: Tensor, beam: Any, grid: Grid, A: Projector, filter: str, cutoff: float
+) -> Tensor:
+    views, helix = _rebinned(y, beam, A.sampling.bin_size)
     (rows, bins), reach = (
         views.shape[-2:],
-        max(each.abs().max() for each in A.grid.coordinates()[:2]),
+        max(each.abs().max() for each in grid.coordinates()[:2]),
     )
     extra = max(0, math.ceil(math.sqrt(2) * reach / helix.step - helix.middle)) + 1
     size = fast_length(2 * (bins + extra))
@@ -58,19 +128,18 @@ def weighted_fbp(sinogram: Tensor, A: Projector, filter: str, cutoff: float) -> 
             from ctgrad.kernels.cpu.helical import backproject
         elif backend == "triton":
             from ctgrad.kernels.triton.helical import backproject
-    image = backproject(filtered, window, helix._replace(middle=helix.middle + extra), A.grid)
-    return image.reshape(*sinogram.shape[:-3], *A.grid.shape)
+    return backproject(filtered, window, helix._replace(middle=helix.middle + extra), grid)
 
 
-def _rebinned(y: Tensor, A: Projector) -> tuple[Tensor, helical.Helix]:
+def _rebinned(y: Tensor, beam: Any, step: float) -> tuple[Tensor, helical.Helix]:
     """The ray at the fan angle γ of the view β is the parallel one at β − γ and R sin γ."""
-    beam, step = cast(Any, A.beam), A.sampling.bin_size
     radius, far, (first, last) = (
         beam.source_to_axis,
         beam.source_to_detector,
         beam.angles[[0, -1]].tolist(),
     )
-    widest = math.atan(max(beam.center, beam.bins - 1 - beam.center) * beam.bin_size / far)
+    widest = max(beam.center, beam.bins - 1 - beam.center) * beam.bin_size / far
+    widest, flat = widest if beam.curved else math.atan(widest), float(not beam.curved)
     middle = math.ceil(radius * math.sin(widest) / step)
     half_turn = max(1, round(math.pi * (beam.views - 1) / abs(last - first)))
     start, span = min(first, last) + widest, abs(last - first) - 2 * widest
@@ -79,12 +148,20 @@ def _rebinned(y: Tensor, A: Projector) -> tuple[Tensor, helical.Helix]:
     )
     fan = (torch.arange(-middle, middle + 1).double() * (step / radius)).clamp(-0.99, 0.99).asin()
     view = (angles[:, None] + fan - first) * ((beam.views - 1) / (last - first))
-    bin_ = (fan.tan() * (far / beam.bin_size) + beam.center).expand_as(view)
+    bin_ = ((fan if beam.curved else fan.tan()) * (far / beam.bin_size) + beam.center).expand_as(
+        view
+    )
     places = torch.stack([(2 * bin_ + 1) / beam.bins, (2 * view + 1) / beam.views], -1) - 1
     views = grid_sample(
         y.transpose(1, 2), places.to(y).expand(len(y), -1, -1, -1), align_corners=False
     )
-    slope = (torch.arange(beam.rows) - beam.center_row)[:, None] * fan.cos() * (beam.row_size / far)
+    slope = (
+        (torch.arange(beam.rows) - beam.center_row)[:, None]
+        * fan.cos() ** flat
+        * (beam.row_size / far)
+    )
     rise, per_slope = beam.pitch / (2 * math.pi), far / beam.row_size
-    helix = helical.Helix(start, half_turn, middle, step, radius, rise, beam.center_row, per_slope)
+    helix = helical.Helix(
+        start, half_turn, middle, step, radius, rise, beam.center_row, per_slope, flat
+    )
     return views.transpose(1, 2) * (1 + slope.square()).rsqrt().to(y), helix

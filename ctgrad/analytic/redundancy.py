@@ -75,7 +75,9 @@ def _leaning_weights(system: System, like: Tensor) -> Tensor:
 @constant
 def _gram(system: System, like: Tensor) -> Tensor:
     """The quadratic form in (1, bin, row) that gives the squared length of a ray's direction."""
-    headings = ray_frames(system.vectors, Layout.decode(system.layout).kind)[:, 1]
+    kind = Layout.decode(system.layout).kind
+    headings = ray_frames(system.vectors, kind)[:, 1]
+    headings = headings * headings.new_tensor([1, kind != "curved", 1])[:, None]  # an arc keeps it
     return headings @ headings.mT
 
 
@@ -118,6 +120,22 @@ def _ray_weights(vectors: Tensor, layout: Layout, knots: int, like: Tensor) -> T
     return torch.cat(blocks)
 
 
+def doubt(A: Projector) -> str | None:
+    """Why FBP, though it runs, suits this scan badly."""
+    if A.sampling.beyond_fbp:
+        return None
+    first = A.beam.to_vectors().detach()
+    arc = _Arc(_polar(first[:, 0]), math.pi if A.beam.kind == "parallel" else _TURN)
+    ahead = first[:, 0] if A.beam.kind == "parallel" else first[:, 1] - first[:, 0]
+    if A.grid.ndim == 3 and (ahead[:, 2].abs() / norm(ahead)[:, 0]).mean() > math.sin(_TAPER / 2):
+        return "the rays are steep, as in laminography, so depth is blurred and values read too low"
+    if arc.bunched:
+        return "the views come in bunches, whose gaps leave streaks"
+    if arc.widths.sum() < 0.95 * math.pi:
+        return f"the views cover {math.degrees(arc.widths.sum()):.0f}°, so values read too low"
+    return None
+
+
 class _Arc:
     """Angles on a circle of length `period`: each one's share of it, and the unscanned holes."""
 
@@ -129,7 +147,18 @@ class _Arc:
         hole = (gaps > _LEAST_HOLE) & (gaps > _HOLE_RATIO * nearby)
         margin = nearby.minimum(_step_beside(gaps, nearby)) / 2
         after = torch.where(hole, margin, gaps / 2)
-        self.widths = self._unsort(after + after.roll(1))
+        widths = after + after.roll(1)
+        # Several holes are the gaps between bunches, each of which stands for the gaps beside it.
+        self.bunched = int(hole.sum()) > round(period / math.pi)
+        if self.bunched:
+            bunch = (hole.cumsum(0) - hole.long()) % hole.sum()
+            sums = [
+                torch.zeros_like(gaps).index_add(0, bunch, each)
+                for each in (gaps + gaps.roll(1), 2 * widths)
+            ]
+            widths = widths * sums[0][bunch] / sums[1][bunch].clamp_min(1e-12)
+        self.widths = self._unsort(widths)
+        hole = hole & (not self.bunched)
         self.holes = torch.stack([ordered + margin, gaps - 2 * margin], 1)[hole]  # start, length
         self._hole = hole
 

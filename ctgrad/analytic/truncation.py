@@ -14,6 +14,7 @@ from torch.nn.functional import avg_pool1d
 
 from ctgrad.errors import InputError
 from ctgrad.geometry import Beam
+from ctgrad.geometry.rays import arc_step, moved, projection_matrices, ray_frames
 from ctgrad.operators.filters import noise_level
 
 _MATTER = 0.08  # of a typical view's peak: what an outer bin reads if the object is cut there
@@ -28,7 +29,7 @@ def pad_truncated(sinogram: Tensor, beam: Beam) -> tuple[Tensor, Beam]:
 
     Args:
         sinogram: line integrals of `beam.shape`, in which air reads 0.
-        beam: a `ParallelBeam`, `FanBeam` or `ConeBeam`.
+        beam: a scan that turns about z.
 
     Example:
         >>> beam = ctgrad.ParallelBeam(angles=60, bins=48)
@@ -37,13 +38,36 @@ def pad_truncated(sinogram: Tensor, beam: Beam) -> tuple[Tensor, Beam]:
         >>> wider.bins > beam.bins
         True
     """
-    if tuple(sinogram.shape) != beam.shape or "center" not in vars(beam):
+    if tuple(sinogram.shape) != beam.shape:
         raise InputError(
-            f"padding needs a circular or helical beam and a sinogram of its shape, {beam.shape}; "
+            f"padding needs a sinogram of the beam's shape, {beam.shape}; "
             f"got {tuple(sinogram.shape)}"
         )
     pads = padding(sinogram.detach(), beam, truncated_sides(sinogram.detach()))
-    return extrapolate(sinogram, float(vars(beam)["center"]), pads), widened(beam, pads)
+    return extrapolate(sinogram, axis_bin(beam), pads), widened(beam, pads)
+
+
+def axis_bin(beam: Beam) -> float:
+    """The bin that the axis projects to, in a typical view."""
+    if "center" in vars(beam):
+        return float(vars(beam)["center"])
+    vectors = beam.to_vectors().detach()
+    frames = ray_frames(vectors, beam.kind)
+    matrices = projection_matrices(frames, beam.kind)
+    heights = vectors[:, 1, 2:] - vectors[:, 1, 2:].mean(0)  # of a helix
+    places = matrices[..., -1] + (matrices[..., 2:-1] @ heights[..., None])[..., 0]
+    bins = places[:, 1] / places[:, 0]
+    if beam.kind == "curved":
+        bins = (bins * arc_step(frames)).atan() / arc_step(frames)
+    return bins.median().item() + (beam.shape[-1] - 1) / 2
+
+
+def climbs(beam: Beam) -> bool:
+    """Whether the scan moves along the axis."""
+    if beam.ndim == 2 or "pitch" in vars(beam):
+        return bool(vars(beam).get("pitch"))
+    heights = beam.to_vectors().detach()[:, 1, 2]
+    return bool(heights.max() - heights.min() > 0.25 * beam.shape[1] * beam.resolution()[1])
 
 
 def truncated_sides(y: Tensor) -> tuple[bool, bool]:
@@ -69,15 +93,13 @@ def reaches(row: Tensor, typical: Tensor) -> bool:
 
 def padding(y: Tensor, beam: Beam, sides: tuple[bool, bool]) -> tuple[int, int]:
     """The bins to add before and after. In a full turn, the longer side is enough."""
-    own: Any = beam
-    bins, center = y.shape[-1], float(own.center)
+    bins, center = y.shape[-1], axis_bin(beam)
     most = bins if beam.ndim == 2 else bins // 2
     if beam.kind != "parallel":  # the fan stays within 90°
-        most = min(
-            most, int(0.75 * own.source_to_detector / own.bin_size - max(center, bins - center))
-        )
-    span = float(own.angles.max() - own.angles.min()) * beam.views / max(1, beam.views - 1)
-    turn = span > 1.97 * math.pi and not vars(beam).get("pitch")
+        source, middle, across = beam.to_vectors().detach()[0, :3]
+        far = ((middle - source).norm() / across.norm()).item()
+        most = min(most, int(0.75 * far - max(center, bins - center)))
+    turn = beam.span() * beam.views / max(1, beam.views - 1) > 1.97 * math.pi and not climbs(beam)
     pads = []
     for side, cut in enumerate(sides):
         reach = center if side == 0 else bins - 1 - center
@@ -112,6 +134,10 @@ def extrapolate(y: Tensor, center: float, pads: tuple[int, int]) -> Tensor:
 def widened(beam: Beam, pads: tuple[int, int], rows: int = 0) -> Beam:
     """The beam with more bins before and after, and with so many more rows at each end."""
     own: Any = beam
+    if "center" not in vars(beam):
+        vectors = moved(beam.to_vectors(), beam.kind, (pads[1] - pads[0]) / 2)
+        height = own.rows and own.rows + 2 * rows
+        return beam.replaced(vectors=vectors, bins=own.bins + sum(pads), rows=height)
     taller = {"rows": own.rows + 2 * rows, "center_row": own.center_row + rows} if rows else {}
     return beam.replaced(bins=own.bins + sum(pads), center=own.center + pads[0], **taller)
 

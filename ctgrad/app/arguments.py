@@ -21,7 +21,7 @@ OF_SOME_RUNS = ("algo.", "regularizer.", "data_term.", "operator.", "data.", "no
 _PATH_KEYS = (
     *("data.path", "data.flats", "data.darks", "data.reference", "data.key", "algo.metal.outline"),
     *("geometry.angles_file", "geometry.vectors_file", "hydra.run.dir", "hydra.sweep.dir"),
-    *("state_dict", "model"),
+    *("geometry.matrices_file", "data.bad_pixels", "state_dict", "model"),
 )
 _WITH_VALUE = (
     *("--config-path", "-cp", "--config-name", "-cn", "--config-dir", "-cd"),

@@ -50,7 +50,7 @@ HEADER += ["Forward error", "Transpose error", "FBP error", "Dot test", "Verdict
 
 
 def scans(size: int) -> Iterator[tuple[str, Projector, int]]:
-    """Each with its batch size. All back ends can express them, but for the curved and the tilted."""
+    """Each with its batch size. Not every back end can express the curved and the tilted."""
     plane, bins = Grid((size, size), 256 / size), size * 3 // 2
     fan = (bins, 680 / bins, 540, 950)
     yield f"parallel {size}²", Projector(ParallelBeam(size, bins, 384 / bins), plane), 1
@@ -61,6 +61,11 @@ def scans(size: int) -> Iterator[tuple[str, Projector, int]]:
     side = size // 2
     cone = ConeBeam(side, side * 3 // 2, side * 3 // 2, 680 / (side * 3 // 2), 540, 950)
     yield f"cone {side}³", Projector(cone, Grid((side,) * 3, 256 / side)), 1
+    yield (
+        f"curved cone {side}³",
+        Projector(cone[::4].replaced(curved=True), Grid((side,) * 3, 256 / side)),
+        1,
+    )
     tilted = cone[::4].replaced(tilt=0.1, roll=0.05)
     yield f"tilted cone {side}³", Projector(tilted, Grid((side,) * 3, 256 / side)), 1
 

@@ -29,6 +29,7 @@ _PATHS = (
     "data.reference",
     "geometry.angles_file",
     "geometry.vectors_file",
+    "geometry.matrices_file",
     "algo.metal.outline",
     "state_dict",
     "model",
@@ -110,6 +111,8 @@ def fingerprint(config: Config) -> str:
         if get(asked, key, ...) == value:
             parent, name = _place(asked, key)
             del parent[name]
+    if asked["geometry"].get("kind") == "cone" and asked["geometry"].get("curved") is False:
+        del asked["geometry"]["curved"]
     for name in ADDED_CORRECTIONS:  # the same command is the same request
         if asked["data"].get(name, ...) in (None, "auto"):
             del asked["data"][name]
@@ -152,7 +155,7 @@ def _check_structure(config: Config) -> None:
     for key in _NEEDED:
         if not has(config, key):
             raise InputError(f"{key} cannot be removed: give it a value, or leave it as it is")
-    for key in ("data.path", "geometry.vectors_file"):
+    for key in ("data.path", "geometry.vectors_file", "geometry.matrices_file"):
         if get(config, key, ...) in (None, ""):
             raise InputError(f"{key} is needed: add {key}=…")
     for key in ("dry_run", "resume", "output.overwrite", "compile"):

@@ -64,6 +64,13 @@ class Beam(ABC):
         origin, direction = rays(ray_frames(self.to_vectors(), self.kind), self.kind, self.detector)
         return origin, direction / norm(direction)
 
+    def span(self) -> float:
+        """The angle about z from the first view to the last, over all turns."""
+        if "angles" in vars(self):
+            return float(np.ptp(vars(self)["angles"].detach().cpu().numpy()))
+        x, y = self.to_vectors().detach()[:, 0, :2].T.numpy()
+        return float(np.ptp(np.unwrap(np.arctan2(y, x))))
+
     def resolution(self) -> tuple[float, ...]:
         """The size of a bin (and of a row) as it appears at the axis."""
         vectors = self.to_vectors().detach()
@@ -72,7 +79,7 @@ class Beam(ABC):
         if self.kind == "flat":
             zoom = (cross(vectors[:, 2], centre - source) / cross(vectors[:, 2], source)).abs()
         elif self.kind == "curved":
-            zoom = (norm(centre - source) / norm(source))[:, 0]
+            zoom = (norm((centre - source)[:, :2]) / norm(source[:, :2]))[:, 0]
         sizes = (pitch / zoom.nan_to_num(1.0, 1.0).clamp_min(1e-3)[..., None]).median(0).values
         return tuple(float(f"{size:.12g}") for size in sizes.tolist())
 
@@ -187,6 +194,12 @@ class _Orbit(Beam):
                     f"source_to_detector ({far:g}) is less than source_to_axis ({near:g}), which "
                     "puts the detector between the source and the axis. Both are measured from "
                     "the source: are they swapped, or is one the distance from axis to detector?"
+                )
+            arc = vars(self)["bins"] * self._value("bin_size").item() / far
+            if self.kind == "curved" and arc >= math.pi:
+                raise InputError(
+                    f"the curved detector spans {math.degrees(arc):.0f}°, and the limit is "
+                    "180°. Are bin_size and source_to_detector in the same unit?"
                 )
 
     def to_vectors(self) -> Tensor:
@@ -307,15 +320,6 @@ class FanBeam(_Orbit):
     center: Scalar | None = None
     curved: bool = False
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        arc = self.bins * self._value("bin_size") / self._value("source_to_detector")
-        if self.curved and arc >= math.pi:
-            raise InputError(
-                f"the curved detector spans {math.degrees(arc.item()):.0f}°, and the limit is "
-                "180°. Are bin_size and source_to_detector in the same unit?"
-            )
-
     @property
     def kind(self) -> Kind:
         return "curved" if self.curved else "flat"
@@ -323,7 +327,7 @@ class FanBeam(_Orbit):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConeBeam(_Orbit):
-    """A point source and a flat panel, on a circle or a helix.
+    """A point source and a flat panel or a curved detector, on a circle or a helix.
 
     Args:
         angles: a sequence, or a count spread evenly over [0, 2π).
@@ -341,6 +345,7 @@ class ConeBeam(_Orbit):
         tilt: its second turn, in radians. A positive one takes the last row away from the source.
         yaw: the panel's first turn about the central ray's point, in radians. A positive one brings
             the last bin nearer the source.
+        curved: the rows lie on a cylinder around the source, and `bin_size` is along the arc.
 
     Example:
         >>> ctgrad.ConeBeam(360, 64, 96, 0.8, source_to_axis=500, source_to_detector=800).shape
@@ -359,16 +364,19 @@ class ConeBeam(_Orbit):
     roll: Scalar = 0.0
     tilt: Scalar = 0.0
     yaw: Scalar = 0.0
+    curved: bool = False
 
     def __post_init__(self) -> None:
         count("rows", self.rows)
         super().__post_init__()
         for name in ("pitch", "roll", "tilt", "yaw"):
             self._settle(name)
+        if self.curved and self._value("yaw"):
+            raise InputError("a curved detector faces the source, so it has no yaw: use center")
 
     @property
     def kind(self) -> Kind:
-        return "flat"
+        return "curved" if self.curved else "flat"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -383,7 +391,7 @@ class VectorBeam(Beam):
         bins: the number of detector pixels across the axis.
         rows: given for 3D only.
         parallel: whether the first vector is the rays' direction, and not a source.
-        curved: in 2D, the detector is an arc centred on the source.
+        curved: the detector is an arc, or in 3D a cylinder, around the source.
 
     Example:
         >>> vectors = ctgrad.FanBeam(90, 64, 1.0, 200, 300).to_vectors()
@@ -408,8 +416,8 @@ class VectorBeam(Beam):
                 f"vectors must be (views, {ndim + 1}, {ndim}) or (views, {(ndim + 1) * ndim}) "
                 f"{'with' if self.rows else 'without'} rows; got {given}"
             )
-        if self.curved and (self.parallel or ndim == 3):
-            raise InputError("only a 2D fan can have a curved detector")
+        if self.curved and self.parallel:
+            raise InputError("parallel rays cannot have a curved detector")
         vectors = self.to_vectors().detach()
         ahead = vectors[:, 0] if self.parallel else vectors[:, 1] - vectors[:, 0]
         axes = torch.cat([ahead[:, None], vectors[:, 2:]], 1)

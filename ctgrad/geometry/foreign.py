@@ -1,4 +1,4 @@
-"""Geometries from ASTRA and tomosipo. Neither library is imported.
+"""Geometries from ASTRA, from tomosipo and from matrices. Neither library is imported.
 
 The beam and the grid describe the caller's arrays as they are: no image or volume needs a flip.
 Only the order of a 3D scan's axes differs, which is `(rows, views, bins)` there and
@@ -12,6 +12,7 @@ import numpy as np
 
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry.beams import Beam, ConeBeam, FanBeam, ParallelBeam, VectorBeam
+from ctgrad.geometry.checks import count, number
 from ctgrad.geometry.grid import Grid
 
 _PLANAR = ("parallel", "parallel_vec", "fanflat", "fanflat_vec")
@@ -83,6 +84,44 @@ def from_tomosipo(pg: Any, vg: Any) -> tuple[Beam, Grid]:
         raise InputError(f"the volume has {len(axes)} steps, but the scan {pg.num_angles} views")
     beam = _seen_from(_astra_beam(scan), volume.pos[:, ::-1], axes * _ROWS_DOWN[:, None])
     return beam, Grid(vg.shape, spacing[0, ::-1, 0].tolist())
+
+
+def from_matrices(matrices: Any, rows: int, bins: int, bin_size: float | None = None) -> VectorBeam:
+    """The cone beam of a 3 × 4 projection matrix for each view. Their scale and sign are free.
+
+    Args:
+        matrices: `(views, 3, 4)`. Each takes (x, y, z, 1) in mm to (w · bin, w · row, w), with
+            the centre of the first pixel at 0. The origin must lie in front of the source.
+        rows: those of the detector.
+        bins: the number of detector pixels in a row.
+        bin_size: in mm. It only places the detector along the same rays, and by default that is
+            as far behind the origin as the source is before it.
+
+    Example:
+        >>> matrix = [[800, 31.5, 0, 15750], [0, 7.5, 800, 3750], [0, 1, 0, 500]]
+        >>> ctgrad.from_matrices([matrix], rows=16, bins=64).to_vectors()[0, 0].round() + 0
+        tensor([   0., -500.,    0.], dtype=torch.float64)
+    """
+    matrices = np.asarray(matrices, float)
+    if matrices.shape[1:] != (3, 4) or not np.isfinite(matrices).all():
+        raise InputError(f"matrices must be (views, 3, 4) finite numbers; got {matrices.shape}")
+    linear, depth = matrices[..., :3], matrices[:, 2:, 3:]
+    volume = np.linalg.norm(linear, axis=2).prod(1)
+    if (singular := np.abs(np.linalg.det(linear)) <= 1e-9 * volume).any():
+        raise InputError(
+            f"the matrix of view {singular.argmax()} is singular, so it has no source. Give a "
+            "parallel beam as vectors."
+        )
+    if not depth.all():
+        raise InputError("the origin lies beside a source: move it into the object")
+    inverse = np.linalg.inv(linear)
+    source, steps = -(inverse @ matrices[..., 3:])[..., 0], 2 * depth * inverse
+    if bin_size is not None:
+        steps *= (
+            number("bin_size", bin_size, True) / np.linalg.norm(steps[..., :1], axis=1)[:, None]
+        )
+    middle = source + steps @ [(count("bins", bins) - 1) / 2, (count("rows", rows) - 1) / 2, 1]
+    return VectorBeam(np.stack([source, middle, steps[..., 0], steps[..., 1]], 1), bins, rows)
 
 
 def _window(vol_geom: Mapping[str, Any]) -> tuple[Grid, np.ndarray]:

@@ -95,7 +95,7 @@ def _check(
         return
     try:
         with torch.device("cpu"), torch.no_grad(), torch.autocast("cpu", enabled=False):
-            # A detector that is turned takes other kernels. On a CPU this would only slow the start.
+            # A detector that is turned takes other kernels. On a CPU it would slow the start.
             tilts = (0.0, 0.2) if ndim == 3 and backend == "triton" else (0.0,)
             found = (_mismatch(load(backend), device, *_probe(kind, ndim, t), dtype) for t in tilts)
             mismatch = next(filter(None, found), None)
@@ -138,7 +138,7 @@ def _probe(kind: Kind, ndim: int, tilt: float = 0.0) -> tuple[Beam, Grid]:
     if kind == "parallel":
         return ParallelBeam(angles, 44, 0.6, rows=20 if ndim == 3 else None, tilt=tilt), grid
     if ndim == 3:
-        return ConeBeam(angles, 20, 44, 0.9, 60.0, 90.0, tilt=tilt), grid
+        return ConeBeam(angles, 20, 44, 0.9, 60.0, 90.0, tilt=tilt, curved=kind == "curved"), grid
     return FanBeam(angles, 44, 0.9, 60.0, 90.0, curved=kind == "curved"), grid
 
 

@@ -28,6 +28,7 @@ class Helix(NamedTuple):
     rise: float  # of the source, in mm for each radian
     center_row: float
     rows_per_slope: float  # the distance to the detector, over a row's size
+    flat: float = 1.0  # 0 on a curved detector
 
 
 def backproject(views: Tensor, window: Tensor, helix: Helix, grid: Grid) -> Tensor:
@@ -57,7 +58,7 @@ def _one_direction(views: Tensor, window: Tensor, first: int, helix: Helix, grid
             y * math.cos(angle) - x * math.sin(angle),
         )
         fan = (side / helix.radius).clamp(-0.99, 0.99).asin()
-        rate = helix.rows_per_slope / ((helix.radius * fan.cos() + ahead) * fan.cos())
+        rate = helix.rows_per_slope / ((helix.radius * fan.cos() + ahead) * fan.cos() ** helix.flat)
         row = (z - helix.rise * (angle + fan)) * rate + helix.center_row
         bin_ = (side / helix.step + helix.middle).expand_as(row)
         places = torch.stack([(2 * bin_ + 1) / bins, (2 * row + 1) / rows], -1).flatten(0, 1) - 1

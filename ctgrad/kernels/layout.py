@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry.grid import Grid
-from ctgrad.geometry.rays import Kind, arc_step, norm, projection_matrices, ray_frames, rays
+from ctgrad.geometry.rays import Kind, arc_step, arcs, norm, projection_matrices, ray_frames, rays
 
 # In 3D a ray steps along the axis where |direction| times this is largest. At exactly 45° the two
 # choices give different sums, so the bias keeps rounding from deciding between them.
@@ -88,6 +88,20 @@ class Layout:
         offset = matrices[..., ndim] - linear @ middle
         return torch.cat([linear, offset[..., None]], -1), arc_step(frames)
 
+    def bends(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        """For each view r₀, and the least cosine by which a curved detector scales flat rows."""
+        step, lift = arcs(ray_frames(vectors, self.kind))
+        half = step * ((self.sinogram[-1] + 2) / 2 * (self.kind == "curved"))
+        return lift, half.clamp(max=1.5).cos()
+
+    def with_arcs(self, vectors: Tensor) -> Tensor:
+        """`index_matrices` in 3D, and a fourth row that starts with Δ and r₀. Δ is 0 if flat."""
+        matrices, missing = self.index_matrices(vectors)[0], 3 - self.grid.ndim
+        matrices = torch.nn.functional.pad(matrices, (missing, 0, 0, missing + 1))
+        if self.kind == "curved":
+            matrices[:, 3, :2] = torch.stack(arcs(ray_frames(vectors, self.kind)), 1)
+        return matrices.contiguous()
+
     def shadow(self, vectors: Tensor, first: int = 0, last: int | None = None) -> Tensor:
         """The least and the greatest (bin[, row]) that the grid falls on: `(views, 2, ndim − 1)`.
 
@@ -101,7 +115,10 @@ class Layout:
         points = matrices @ corners.T
         where = points[:, 1:] / points[:, :1]
         if self.kind == "curved":
-            where = (where * step[:, None, None]).atan() / step[:, None, None]
+            bins = (where[:, :1] * step[:, None, None]).atan() / step[:, None, None]
+            lift, cosine = (each[:, None, None] for each in self.bends(vectors))
+            lowered = torch.cat([bins, (where[:, 1:] + lift) * cosine - lift], 1)
+            where = torch.cat([torch.cat([bins, where[:, 1:]], 1), lowered], 2)
         bounds = torch.stack([where.amin(-1), where.amax(-1)], 1)
         everywhere = vectors.new_tensor([[-torch.inf], [torch.inf]])
         return torch.where((points[:, :1] > 0).all(-1, keepdim=True), bounds, everywhere)
@@ -116,7 +133,7 @@ class Layout:
         )
         if height.max() - height.min() > 0.05 * self.detector[0] * rise:
             return (
-                "a scan that moves along the axis, other than an even helix of a centred ConeBeam"
+                "a scan that moves along the axis, other than an even helix with a centred detector"
             )
         if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
             return "a scan whose detector rows do not lie across the axis"

@@ -162,7 +162,9 @@ def _pixel_taps(layout: Layout, first: int, views: int, pixels: slice, vectors: 
     depth, *scaled = torch.einsum("vij,pj->ipv", matrices, points)
     if layout.kind == "curved":
         weight = 1 / (depth.square() + (scaled[0] * step).square())
-        offsets = [torch.atan2(scaled[0] * step, depth) / step]
+        lift = layout.bends(vectors[first : first + views])[0]
+        offsets = [(each + lift * depth) * weight.sqrt() - lift for each in scaled[1:]]
+        offsets.append(torch.atan2(scaled[0] * step, depth) / step)
     else:
         weight, offsets = depth**-2, [each / depth for each in reversed(scaled)]
     positions = [each + (size - 1) / 2 for each, size in zip(offsets, detector, strict=True)]

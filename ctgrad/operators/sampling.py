@@ -7,9 +7,11 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ctgrad.errors import InputError
+from ctgrad.geometry.rays import norm, orbit_on_panel
 from ctgrad.kernels.gridding import fast_length
 from ctgrad.kernels.layout import Layout
 
+_ALONG = math.cos(math.radians(25))
 MAX_RAYS = 1 << 40
 
 
@@ -24,6 +26,14 @@ class Sampling(NamedTuple):
     wide_layout: str  # of the filtered views: with the overhang, and with those rows only
     spectra_layout: str  # of their spectra, or empty if the Fourier method does not apply
     beyond_fbp: str | None  # why FBP does not apply, if it does not
+    skewed: bool = (
+        False  # whether the bins do not lie along the orbit, as on a panel that stays put
+    )
+
+    @property
+    def rebins(self) -> bool:
+        """Whether FBP resamples the views first, and so needs all their rows."""
+        return bool(self.beyond_fbp) or self.skewed
 
 
 def measure(
@@ -52,7 +62,15 @@ def measure(
         wide_layout=replace(layout, sinogram=wide).encode(),
         spectra_layout=replace(layout, sinogram=spectra).encode() if fourier else "",
         beyond_fbp=layout.beyond_fbp(vectors),
+        skewed=bool(heights) and _is_skewed(vectors, layout),
     )
+
+
+def _is_skewed(vectors: Tensor, layout: Layout) -> bool:
+    if layout.kind == "curved" or layout.upright(vectors) or layout.beyond_fbp(vectors):
+        return False
+    along = (orbit_on_panel(vectors, layout.kind) * vectors[:, 2] / norm(vectors[:, 2])).sum(1)
+    return bool((along.abs() < _ALONG).any())
 
 
 def _check(vectors: Tensor, layout: Layout) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ctgrad.geometry import Beam, Grid
+from ctgrad.geometry.rays import moved
 from ctgrad.kernels.layout import Layout
 from ctgrad.operators.projector import Projector
 
@@ -36,7 +37,9 @@ class Shadows:
     """Where a grid's four edges along z fall on the detector's rows, in each view."""
 
     def __init__(self, beam: Beam, grid: Grid) -> None:
-        matrices = Layout(beam.kind, beam.shape, grid).index_matrices(beam.to_vectors().detach())[0]
+        layout, vectors = Layout(beam.kind, beam.shape, grid), beam.to_vectors().detach()
+        matrices, self.curved = layout.index_matrices(vectors)[0], beam.kind == "curved"
+        self.lift, self.cosine = (each[:, None] for each in layout.bends(vectors))
         ends = [(-1.0, float(size)) for size in grid.shape[1:]]
         corners = matrices.new_tensor(list(itertools.product((0.0,), *ends, (1.0,))))
         self.depth, _, self.height = (matrices @ corners.T).unbind(1)  # at slice 0
@@ -61,7 +64,9 @@ class Shadows:
         depth = self.depth + z * self.approach
         if (depth <= 0).any():
             return range(len(self.depth)), range(self.rows)
-        places = (self.height + z * self.rise) / depth + (self.rows - 1) / 2
+        places = (
+            self._bent((self.height + z * self.rise) / depth, self.cosine) + (self.rows - 1) / 2
+        )
         low, high = places.amin((0, 2)), places.amax((0, 2))
         seen = ((high > -1) & (low < self.rows)).nonzero()[:, 0].tolist()
         if not seen:
@@ -72,9 +77,14 @@ class Shadows:
     def crossed(self, views: range, rows: range) -> range:
         """The slices that some rays meet. They may lie beyond the grid."""
         r = self.depth.new_tensor([rows.start, rows.stop - 1])[:, None, None] - (self.rows - 1) / 2
+        r = self._bent(r.expand(-1, *self.lift.shape), 1 / self.cosine)
         z: Tensor = (r * self.depth - self.height) / (self.rise - r * self.approach)
         z = z[:, views.start : views.stop].nan_to_num().clamp(-1e6, 1e6)
         return range(math.floor(z.min() + 1e-6), math.ceil(z.max() - 1e-6) + 1)
+
+    def _bent(self, rows: Tensor, factor: Tensor) -> Tensor:
+        """On a curved detector, also as they are at the ends of the arc."""
+        return torch.cat([rows, (rows + self.lift) * factor - self.lift]) if self.curved else rows
 
     def cut(self, slices: range, iterative: bool, fits: Callable[[Slab], bool]) -> Iterator[Slab]:
         """Slabs that are each as thick as `fits` allows, and at least one slice."""
@@ -92,7 +102,5 @@ def cropped(beam: Beam, rows: range) -> Beam:
     """The same scanner with a range of its rows."""
     if hasattr(beam, "center_row"):
         return beam.replaced(rows=len(rows), center_row=beam.center_row - rows.start)
-    vectors = beam.to_vectors()
-    shift = (rows.start + rows.stop - beam.shape[1]) / 2 * vectors[:, 3:]
-    moved = torch.cat([vectors[:, :1], vectors[:, 1:2] + shift, vectors[:, 2:]], 1)
-    return beam.replaced(vectors=moved, rows=len(rows))
+    vectors = moved(beam.to_vectors(), beam.kind, 0, (rows.start + rows.stop - beam.shape[1]) / 2)
+    return beam.replaced(vectors=vectors, rows=len(rows))

@@ -44,6 +44,6 @@ def fused_descent(
     ]
     arrays = [each.numpy().reshape(shape[0], grid.ndim, *shape[1:]) for each in fields]
     image, kind = torch.empty_like(target), kernel.DIFFERENCE if folded else int(R.grouped)
-    planes = (each.numpy().reshape(shape) for each in (image, target))
-    kernel.descend(*planes, arrays[0], arrays[-1], constants.numpy(), kind, steps)
+    result, wanted = (each.numpy().reshape(shape) for each in (image, target))
+    kernel.descend(result, wanted, arrays[0], arrays[-1], constants.numpy(), kind, steps)
     return image, type(dual)(*fields) if folded else fields[0]

@@ -1,4 +1,4 @@
-"""Lists of angles, and of the vectors of a trajectory."""
+"""Lists of angles."""
 
 from pathlib import Path
 
@@ -30,7 +30,7 @@ def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[
     """
     check_choice("geometry.angles_unit", unit, ("auto", "deg", "rad"))
     path = Path(path).expanduser()
-    table = _table(path, "geometry.angles_file")
+    table = read_numbers(path, "geometry.angles_file")
     angles, name = _pick(path, table)
     stated = unit_in(name) if unit_in(name) != "auto" else unit_in(table.header)
     notes = table.notes
@@ -42,12 +42,9 @@ def read_angles(path: str | Path, unit: str = "auto") -> tuple[np.ndarray, list[
     return angles, notes + found
 
 
-def read_vectors(path: str | Path) -> np.ndarray:
-    """One line of numbers for each view, from text of any suffix or from a file of one array."""
-    return _table(Path(path).expanduser(), "geometry.vectors_file").values
-
-
-def _table(path: Path, setting: str) -> Table:
+def read_numbers(path: str | Path, setting: str) -> Table:
+    """From text of any suffix, or from a file of one array."""
+    path = Path(path).expanduser()
     with reading(path):
         check_exists(path, setting)
         if path.is_dir():

@@ -110,7 +110,9 @@ def open_scan(
         fields.append(frames)
     laid_out = bool(layout or contents.layout)
     known = contents.air, contents.hardening, laid_out, contents.unit == "counts"
-    return Scan(projections, stated, notes, fields[0], fields[1], *known)
+    return Scan(
+        projections, stated, notes, fields[0], fields[1], *known, settings=contents.settings
+    )
 
 
 def _overlooked(name: str, path: Path) -> list[str]:

@@ -19,6 +19,7 @@ from ctgrad.scans.settings import Preprocessing, check_switch
 
 _OPENING = dict.fromkeys(("key", "layout", "shape", "dtype", "flats", "darks")) | {"offset": 0}
 _PICKING = {"rows": None, "rows_are": "auto", "view_step": 1, "binning": 1, "scale": 1.0}
+_OPTICS = dict.fromkeys(("distance", "energy"))
 _SWITCHES = (
     "unwrap",
     "check_counts",
@@ -33,15 +34,16 @@ _GEOMETRY = {
         ("kind", "angles", "angles_file", "arc_deg", "start_deg", "center", "bins", "rows")
     ),
     **dict.fromkeys(("bin_size", "row_size", "center_row", "source_to_axis", "source_to_detector")),
-    **dict.fromkeys(("pitch", "roll_deg", "tilt_deg", "yaw_deg", "vectors_file")),
+    **dict.fromkeys(("pitch", "roll_deg", "tilt_deg", "yaw_deg", "vectors_file", "matrices_file")),
+    **dict.fromkeys(("slant_deg", "panel")),
     **{"curved": None, "parallel": None, "angles_unit": "auto"},
 }
 
 
 def data_keys() -> dict[str, Any]:
     """The keys of `data` that `prepare` takes, with their defaults."""
-    names = (each.key.removeprefix("data.") for each in CORRECTIONS if each.key.startswith("data."))
-    return dict.fromkeys([*names, "truncated"], "auto") | _OPENING | _PICKING
+    own = {each.key[5:]: each.default for each in CORRECTIONS if each.key.startswith("data.")}
+    return own | {"truncated": "auto"} | _OPENING | _PICKING | _OPTICS
 
 
 def prepare(
@@ -56,8 +58,8 @@ def prepare(
 
     Args:
         path: a file or a folder.
-        geometry: `parallel`, `fan`, `cone` or `vectors`, or a mapping of the `geometry` keys with
-            that as its `kind`. By default what the file states.
+        geometry: `parallel`, `fan`, `cone`, `laminography` or `vectors`, or a mapping of the
+            `geometry` keys with that as its `kind`. By default what the file states.
         grid: that of the result, or a mapping of `size`, `spacing` and `center`.
         iterative: for a solver, and not for FBP. If the object reaches beyond the grid, the
             projector then has a larger one, and `crop` takes the result out of it.
@@ -85,9 +87,8 @@ def prepare(
     merged = scanner.merge(
         given, {"angles": views, **scan.stated, "bins": bins, "rows": height}, angles
     )
-    if merged["kind"] == "vectors":
-        merged = {"parallel": False, "curved": False} | merged
-    elif "bin_size" not in scan.stated and given["bin_size"] is None:
+    data |= {name: value for name, value in scan.settings.items() if data.get(name) == "auto"}
+    if merged["kind"] != "vectors" and "bin_size" not in scan.stated and given["bin_size"] is None:
         notes.append("no geometry.bin_size is stated, so a bin is taken to be 1 mm")
     asked = {
         f"{group}.{k}": v

@@ -7,7 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctgrad.analytic.truncation import extrapolate, padding, reaches, truncated_sides, widened
+from ctgrad.analytic.truncation import (
+    axis_bin,
+    extrapolate,
+    padding,
+    reaches,
+    truncated_sides,
+    widened,
+)
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Beam, Grid
 from ctgrad.geometry.checks import count
@@ -17,7 +24,14 @@ from ctgrad.operators.support import cropped_to, support_grid
 from ctgrad.scans import extent, scanner
 from ctgrad.scans.corrections.base import Finding
 from ctgrad.scans.corrections.sample import Sample, as_slice
-from ctgrad.scans.selection import adjust_geometry, binned, every_nth, pick_rows, picks
+from ctgrad.scans.selection import (
+    adjust_geometry,
+    binned,
+    every_nth,
+    pick_rows,
+    picked_vectors,
+    picks,
+)
 
 _ROLES = ("auto", "slices", "volume", "energies")
 _PROBED = 32  # views that show whether the object passes the panel's ends
@@ -46,7 +60,7 @@ class Prepared:
     ) -> None:
         keys, (views, height, _) = sample.keys, sample.scan.shape
         self.sample, self.findings, self._iterative = sample, sample.findings, iterative
-        self._binning, self._pads = keys["data.binning"], (0, 0)
+        self._binning, self._pads, self._axis = keys["data.binning"], (0, 0), 0.0
         step = count("data.view_step", keys["data.view_step"])
         self._views = every_nth(sample.views, step)
         self.role = _role(keys["data.rows_are"], sample.geometry, height)
@@ -61,7 +75,7 @@ class Prepared:
         self.wide = self.long = False  # whether rays cross matter beside the grid, and above it
         if self.role == "volume" and (rows := self._keep_rows_that_see_the_grid()):
             self.notes.append(f"only {self.planes} of {rows} rows see the grid")
-        if keys["data.truncated"] and sample.geometry["kind"] != "vectors":
+        if keys["data.truncated"]:
             self._make_room(keys["data.truncated"] is True)
 
     @cached_property
@@ -98,12 +112,17 @@ class Prepared:
         direct = self._binning == 1 and scan.projections.axes[0] == "views" and inside
         return not direct or any(self._pads) or self.sample.reach() > 0
 
-    def read(self, planes: range, step: int = 1, device: Any = None) -> Tensor:
-        """Some rows of every `step`th view, as `(views, rows, bins)`, corrected on the `device`."""
+    @property
+    def by_view(self) -> bool:
+        """Whether some views read alone are what they are in the whole."""
+        return self.sample.by_view and not any(self._pads)
+
+    def read(self, planes: range, views: slice = slice(None), device: Any = None) -> Tensor:
+        """Some rows of some views, as `(views, rows, bins)`, corrected on the `device`."""
         rows = self._rows[planes.start * self._merged : planes.stop * self._merged]
-        y = self.sample.read(self._views[::step], rows, device, quick=step > 1)
+        y = self.sample.read(self._views[views], rows, device, quick=(views.step or 1) > 1)
         y = binned(y, self._merged, self._binning)
-        return extrapolate(y, vars(self.beam).get("center", 0) - self._pads[0], self._pads)
+        return extrapolate(y, self._axis, self._pads)
 
     def _make_room(self, insist: bool) -> None:
         """Continue views that are cut. For FDK, repeat the outer rows of too short a panel."""
@@ -111,10 +130,13 @@ class Prepared:
         step = max(1, beam.views // _PROBED)
         inner = planes[len(planes) // 4 : len(planes) - len(planes) // 4]
         probed = sorted({planes[0], planes[-1], *inner[:: max(1, len(inner) // 3)]})
-        y = torch.cat([self.read(range(n, n + 1), step) for n in probed], 1)
-        self.long = self.role == "volume" and (
-            insist or reaches(y[:, 0], y) or reaches(y[:, -1], y)
+        y = torch.cat([self.read(range(n, n + 1), slice(None, None, step)) for n in probed], 1)
+        self.long = (
+            self.role == "volume"
+            and not extent.is_slanted(beam)
+            and (insist or reaches(y[:, 0], y) or reaches(y[:, -1], y))
         )
+        self._axis = axis_bin(beam)
         self._pads = padding(y, beam, (True, True) if insist else truncated_sides(y))
         self.wide = any(self._pads) or extent.spills(y, beam[::step], self.grid)
         if any(self._pads):
@@ -139,6 +161,10 @@ class Prepared:
     def _default_grid(self, picked: bool) -> Grid:
         """The field of view. Rows that were `picked` from a circular scan get their own slices."""
         grid, own = self.beam.default_grid(), vars(self.beam)
+        if "heights" in self.sample.geometry and "vectors" in own:
+            low, high = self.sample.geometry["heights"]
+            depth = round((high - low) / grid.spacing[0]) or self.planes
+            return Grid((depth, *grid.shape[1:]), grid.spacing, (float(low + high) / 2, 0, 0))
         if not (picked and self.beam.ndim == 3 and "center_row" in own) or own["pitch"]:
             return grid
         height = ((self.planes - 1) / 2 - own["center_row"]) * grid.spacing[0]
@@ -160,12 +186,10 @@ class Prepared:
             self.role == "volume",
         )
         if geometry["kind"] == "vectors":
-            if self._binning > 1 or (volume and len(self._rows) != shape[1]):
-                raise InputError("data.binning and data.rows cannot adjust geometry=vectors")
             beam = scanner.build_beam(geometry, volume)
             if beam.views != shape[0]:
                 raise InputError(f"there are vectors for {beam.views} views of {shape[0]}")
-            return beam[self._views]
+            return picked_vectors(beam, self._rows, self._merged, self._binning)[self._views]
         together = self.sample.keys["data.bin_rows"]
         adjusted = adjust_geometry(
             geometry, shape, as_slice(self._rows), 1, self._binning, together

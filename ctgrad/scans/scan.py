@@ -74,6 +74,7 @@ class Scan:
         hardening: the coefficients of the file's beam-hardening polynomial, from the constant up.
         laid_out: whether the file or the user has stated the order of the axes.
         intensities: whether the format holds those, and never line integrals.
+        settings: the `data` keys that the file decides, such as `water`.
         cache: what has been worked out from the readings.
 
     Example:
@@ -93,6 +94,7 @@ class Scan:
     laid_out: bool = False
     intensities: bool = False
     cache: dict[Any, Any] = field(default_factory=dict, repr=False)
+    settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, int, int]:

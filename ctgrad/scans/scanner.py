@@ -10,12 +10,18 @@ import numpy as np
 from ctgrad.errors import InputError, check_choice
 from ctgrad.geometry import Beam, ConeBeam, FanBeam, Grid, ParallelBeam, VectorBeam
 from ctgrad.geometry.checks import count, number
-from ctgrad.scans.angles import read_angles, read_vectors
+from ctgrad.geometry.slanted import laminography
+from ctgrad.scans.angles import read_angles
+from ctgrad.scans.trajectories import read_vectors
 
 Config = dict[str, Any]
 BEAMS: dict[str, Any] = {"parallel": ParallelBeam, "fan": FanBeam, "cone": ConeBeam}
 SPATIAL = ("rows", "row_size", "center_row", "pitch", "roll", "tilt", "yaw")
 MOST_VIEWS = 1 << 20
+_OF_AN_ORBIT = (
+    *("angles", "angles_file", "arc_deg", "start_deg", "center", "center_row", "pitch"),
+    *("source_to_axis", "source_to_detector", "roll_deg", "tilt_deg", "yaw_deg"),
+)
 _DISTANCES = ("bin_size", "source_to_axis", "source_to_detector")
 
 
@@ -53,9 +59,17 @@ def merge(keys: Config, stated: Mapping[str, Any], angles: np.ndarray | None) ->
             "geometry.source_to_detector in mm. Add geometry.arc_deg unless the views span 180° "
             "(parallel) or 360°."
         )
-    check_choice("geometry.kind", merged["kind"], (*BEAMS, "vectors"))
+    check_choice("geometry.kind", merged["kind"], (*BEAMS, "vectors", "laminography"))
+    if merged["kind"] == "laminography":
+        return _slanted(keys, stated, angles)
     if merged["kind"] == "vectors":
-        return merged | {"angles": None}
+        for name in filter(given.__contains__, _OF_AN_ORBIT):
+            raise InputError(
+                f"geometry.{name} does not apply, as each view has its own vectors. Leave it out, "
+                "or state the whole orbit with geometry=cone."
+            )
+        vectors = {"vectors": read_vectors(merged), "angles": None}
+        return {"parallel": False, "curved": False} | merged | vectors
     missing = [f"geometry.{name}" for name in _DISTANCES if name not in merged]
     if missing and merged["kind"] != "parallel":
         raise InputError(
@@ -68,15 +82,13 @@ def merge(keys: Config, stated: Mapping[str, Any], angles: np.ndarray | None) ->
 def build_beam(merged: Config, volume: bool) -> Beam:
     """A 2D beam, or a 3D one for a `volume`."""
     if merged["kind"] == "vectors":
-        vectors = read_vectors(merged["vectors_file"])[:: merged.get("view_step", 1)]
+        vectors = merged["vectors"][:: merged.get("view_step", 1)]
         rows = merged["rows"] if volume else None
         return VectorBeam(vectors, merged["bins"], rows, merged["parallel"], merged["curved"])
     if volume and merged["kind"] == "fan":
         raise InputError("a fan beam scans one slice, and this is a volume: use geometry=cone")
     made = BEAMS["fan" if merged["kind"] == "cone" and not volume else merged["kind"]]
     names = [field.name for field in fields(made) if volume or field.name not in SPATIAL]
-    if merged.get("curved") and "curved" not in names and made is not ParallelBeam:
-        raise InputError("only a fan beam can have a curved detector")
     return made(**{name: merged[name] for name in names if merged.get(name) is not None})
 
 
@@ -104,6 +116,9 @@ def build_grid(keys: Config, default: Grid) -> Grid:
 
 def filled_geometry(keys: Config, merged: Config) -> Config:
     """The keys with every value that was used. Uneven angles stay where they came from."""
+    if merged["kind"] == "vectors":
+        sizes = {name: merged.get(name) for name in ("bins", "rows") if name in keys}
+        return keys | sizes | {"kind": keys["kind"] or "vectors"}
     used = {name: _plain(merged.get(name, value)) for name, value in keys.items()}
     used |= {"kind": merged["kind"]} | {n: keys[n] for n in keys if n.startswith("ang")}
     if merged.get("center") is None and "center" in keys:
@@ -125,6 +140,17 @@ def filled_grid(grid: Grid) -> Config:
         "spacing": grid.spacing[0] if len(set(grid.spacing)) == 1 else list(grid.spacing),
         "center": list(grid.center),
     }
+
+
+def _slanted(keys: Config, stated: Mapping[str, Any], angles: np.ndarray | None) -> Config:
+    """Laminography, as vectors."""
+    cone = any(each.get(name) for each in (keys, stated) for name in _DISTANCES[1:])
+    turn = {} if angles is not None or np.ndim(stated.get("angles", 0)) else {"arc_deg": 360.0}
+    upright = merge(keys | {"kind": "cone" if cone else "parallel"}, {**stated, **turn}, angles)
+    slant = math.radians(number("geometry.slant_deg", keys.get("slant_deg")))
+    beam = laminography(build_beam(upright, True), slant, keys.get("panel") or "facing")
+    own = {"kind": "vectors", "vectors": beam.to_vectors().numpy(), "angles": None}
+    return upright | own | {"parallel": not cone, "curved": False}
 
 
 def _angles(merged: Config, given: Config, listed: np.ndarray | None) -> np.ndarray:

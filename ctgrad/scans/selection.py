@@ -7,7 +7,9 @@ import numpy as np
 from torch import Tensor
 
 from ctgrad.errors import InputError
+from ctgrad.geometry import Beam
 from ctgrad.geometry.checks import count, number
+from ctgrad.geometry.rays import moved
 
 
 def pick_rows(rows: slice, height: int, binning: int) -> tuple[range, int]:
@@ -37,6 +39,19 @@ def binned(y: Tensor, rows: int, bins: int) -> Tensor:
         return y
     groups = y[..., : y.shape[2] // bins * bins]
     return groups.reshape(len(y), y.shape[1] // rows, rows, -1, bins).mean((2, 4))
+
+
+def picked_vectors(beam: Beam, rows: range, merged: int, binning: int) -> Beam:
+    """A `VectorBeam` with some of its rows, of which `merged` become one, and with binned bins."""
+    *height, bins = beam.detector
+    if binning == 1 and height in ([], [len(rows)]):
+        return beam
+    lift = (rows[0] + rows[-1] + 1 - sum(height)) / 2
+    vectors = moved(beam.to_vectors(), beam.kind, -(bins % binning) / 2, lift)
+    vectors[:, 2] *= binning
+    vectors[:, 3:] *= merged * rows.step
+    left = len(rows) // merged if height else None
+    return beam.replaced(vectors=vectors, bins=bins // binning, rows=left)
 
 
 def picks(rows: int, bins: int, kept: int, view_step: int, views: int) -> list[str]:

@@ -37,7 +37,7 @@ STATEMENT = re.compile(r"(?:@(!?)(\S+)\s+)?([\w.:]+)\s*(.*);")
 
 
 class Translator:
-    """A method for each opcode takes its modifiers, of which the last is a type, and its operands."""
+    """A method for each opcode takes its modifiers, which end in a type, and its operands."""
 
     def __init__(self, ptx):
         self.registers, self.waits = {}, 0
@@ -98,7 +98,8 @@ class Translator:
         *targets, place = operands
         kind = modifiers[-1].replace("f", "u")  # narrow values fill the whole register
         if "param" in modifiers:
-            return f"{self.value(targets[0], 's64')} = parameters[{place.rpartition('_')[2][:-1]}].{kind};"
+            number = place.rpartition("_")[2][:-1]
+            return f"{self.value(targets[0], 's64')} = parameters[{number}].{kind};"
         return self.access(
             modifiers, place, targets, lambda to, at: f"{self.value(to, 's64')} = {at}->{kind};"
         )
@@ -114,7 +115,8 @@ class Translator:
 
     def op_red(self, modifiers, operands):
         assert "add" in modifiers and modifiers[-1] == "f32"
-        return f"*(float *){self.address(modifiers, operands[-2], 4)} += {self.value(operands[-1], 'f32')};"
+        address = self.address(modifiers, operands[-2], 4)
+        return f"*(float *){address} += {self.value(operands[-1], 'f32')};"
 
     op_atom = op_red  # no kernel uses what it returns
 

@@ -1,4 +1,4 @@
-"""Every Triton kernel as it is compiled for a GPU, run on the CPU. That is still no run on a GPU."""
+"""Every Triton kernel as it is compiled for a GPU, run on the CPU. That is no run on a GPU."""
 
 import shutil
 
@@ -22,6 +22,10 @@ pytestmark = pytest.mark.slow
 SCANS = {
     "curved fan in four lanes": (FanBeam(24, 45, 0.9, 60, 90, curved=True), Grid((35, 35), 0.6)),
     "cone": (ConeBeam(5, 19, 37, 0.9, 60, 90, center=17.2), Grid((35, 5, 34), 0.6)),
+    "curved helix": (
+        ConeBeam(5, 19, 37, 1.9, 40, 60, center_row=7.5, pitch=5, curved=True),
+        Grid((35, 5, 34), 0.6),
+    ),
     "tilted cone": (ConeBeam(5, 19, 37, 0.9, 60, 90, roll=0.1, tilt=0.2), Grid((7, 5, 34), 0.6)),
 }
 

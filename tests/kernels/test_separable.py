@@ -51,7 +51,11 @@ def test_they_equal_the_reference(name, dtype, tolerance, monkeypatch):
 
 
 def test_other_orbits_keep_the_general_kernel():
-    assert [name for name in SPATIAL if applies(*SPATIAL[name])] == ["cone", "parallel 3D"]
+    assert [name for name in SPATIAL if applies(*SPATIAL[name])] == [
+        "cone",
+        "cone, curved",
+        "parallel 3D",
+    ]
     assert not applies(ConeBeam(4, 60, 9, 2.0, 20, 30), Grid((40, 8, 8)))  # rays step along z
 
 

@@ -26,12 +26,15 @@ def formats(config: Config) -> list[str]:
     asked = asked if isinstance(asked, list) else [asked]
     for name in asked:
         check_choice("each of output.formats", name, _SUFFIXES)
-    if "dicom" in asked and config["data"].get("water", 1) is None:
+    return asked
+
+
+def check_water(config: Config) -> None:
+    if "dicom" in formats(config) and config["data"].get("water", 1) is None:
         raise InputError(
             "DICOM is in Hounsfield units: add data.water, the attenuation of water in this scan "
             "in 1/mm (about 0.02 at 70 keV)"
         )
-    return asked
 
 
 def export(folder: RunFolder, source: Source, water: Tensor | None) -> None:

@@ -38,7 +38,11 @@ def memory_needed(source: Source) -> float:
     """About the bytes that one problem takes to solve."""
     rays, voxels = math.prod(source.beam.shape), source.support.size
     sinograms, images = _held(source.config, rays + voxels)
-    if methods.is_fbp(source.config) and vars(source.beam).get("pitch"):
+    if (
+        methods.is_fbp(source.config)
+        and source.grid.ndim == 3
+        and Projector(source.beam, source.grid).sampling.rebins
+    ):
         sinograms = _HELICAL
     if (sinograms, images) == _IN_PLACE:
         sinograms, images = sinograms + _AROUND, images + _AROUND
@@ -86,10 +90,10 @@ def scratch(config: Config, device: torch.device) -> float:
 def overlaps(source: Source, device: torch.device) -> bool:
     """Whether FDK also holds the next slab's rays and the last one's slices.
 
-    That makes slabs thinner, so it needs room for a thick one. A solve takes far longer than reading.
+    That makes slabs thinner, so it needs room for a thick one. A solve gains nothing by it.
     """
     config, A = source.config, Projector(source.beam, source.support)
-    if not methods.is_fbp(config) or A.sampling.beyond_fbp:
+    if not methods.is_fbp(config) or A.sampling.rebins:
         return False
     shadows, depth, thick = Shadows(A.beam, A.grid), A.grid.shape[0], 4 * _THINNEST
     ends = (range(depth)[:thick], range(depth)[-thick:])
@@ -128,7 +132,7 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
 
 
 def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
-    if methods.is_fbp(config) and A.sampling.beyond_fbp:
+    if methods.is_fbp(config) and A.sampling.rebins:
         rays, voxels = with_rebinning(slab, A).numbers(A)
         return 4 * (_HELICAL * rays + 2 * voxels)
     rays, voxels = slab.numbers(A)
@@ -139,8 +143,7 @@ def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
 def with_rebinning(slab: Slab, A: Projector) -> Slab:
     """Weighted FBP reads every row, and rebins from views up to a third of a turn further on."""
     views, rows, _ = A.sinogram_shape
-    angles = getattr(A.beam, "angles", torch.tensor([0.0, 1.0]))
-    more = math.ceil(views * (2 * math.pi / 3) / max(float(angles.max() - angles.min()), 1e-9))
+    more = math.ceil(views * (2 * math.pi / 3) / max(A.beam.span(), 1e-9))
     wider = range(max(0, slab.views.start - more), min(views, slab.views.stop + more))
     return slab._replace(views=wider, rows=range(rows))
 

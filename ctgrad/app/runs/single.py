@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from ctgrad.analytic.redundancy import doubt
 from ctgrad.app import choosing, methods, model
 from ctgrad.app.devices import RANK, joined, pick_device, wait_for_all
 from ctgrad.app.runs import outputs, resources, summary
@@ -15,6 +16,7 @@ from ctgrad.app.runs.streamed import StreamedRun
 from ctgrad.app.settings import Config
 from ctgrad.app.sources import Source, open_source
 from ctgrad.app.trained import describe_weights
+from ctgrad.operators.projector import Projector
 from ctgrad.solvers.engine.base import Solver
 
 
@@ -24,6 +26,7 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
     solver = methods.build_solver(config)  # its mistakes show before any data is read
     outputs.formats(config)
     source = open_source(config)
+    outputs.check_water(source.config)
     if config["dry_run"]:
         dry_run(source, device, path)
         return {}
@@ -40,6 +43,8 @@ def run(config: Config, path: Path, labels: Config | None = None) -> dict[str, A
         if RANK == 0:
             folder.claim()
             summary.say([*summary.describe(source), *_about_weights(solver, source, device)])
+            if methods.is_fbp(config) and (why := doubt(Projector(source.beam, source.grid))):
+                summary.say([f"warning: {why}. algo=pdhg suits this better than FBP"])
         wait_for_all()
         try:
             if RANK == 0 and choosing.wants_score(config, in_sweep=bool(labels)):

@@ -82,7 +82,7 @@ class StreamedRun(Run[Slab]):
     def _load(self, part: Slab) -> Tensor | None:
         if not part.views:
             return None
-        if isinstance(self.solver, methods.FBP) and self.A.sampling.beyond_fbp:
+        if isinstance(self.solver, methods.FBP) and self.A.sampling.rebins:
             part = resources.with_rebinning(part, self.A)
         elif isinstance(self.solver, methods.FBP):
             rows = range(*self._projector(part).sampling.rows)
@@ -94,7 +94,7 @@ class StreamedRun(Run[Slab]):
         record: dict[str, Any] = {"iterations": 0, "converged": True}
         if y is None:
             image = torch.zeros(self._projector(part).grid.shape, device=self.device)
-        elif isinstance(solver, methods.FBP) and self.A.sampling.beyond_fbp:
+        elif isinstance(solver, methods.FBP) and self.A.sampling.rebins:
             A = resources.with_rebinning(part, self.A).projector(self.A)
             image = fbp(y, A, solver.filter, solver.cutoff)
         elif isinstance(solver, methods.FBP):

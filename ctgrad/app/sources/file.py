@@ -1,7 +1,9 @@
 """A measured scan."""
 
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 
 from ctgrad.app.settings import Config, get
@@ -12,7 +14,7 @@ from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
 from ctgrad.migrations import ADDED_CORRECTIONS
 from ctgrad.operators.support import support_grid
-from ctgrad.scans import prepare, read_image, scanner
+from ctgrad.scans import prepare, read_image, scanner, write_image
 from ctgrad.scans.preparation import data_keys
 
 
@@ -38,6 +40,8 @@ class FileSource(Source):
         if iterative:
             self._find_support(config)
         self._reference, self._water = self._read_reference(data["reference"]), None
+        if data["water"] is None:
+            data = data | {"water": scan.sample.scan.settings.get("water")}
         if data["water"] is not None:
             self._water = torch.tensor(number("data.water", data["water"], positive=True))
         used = {
@@ -54,7 +58,7 @@ class FileSource(Source):
     def load(self, slices: range, device: torch.device) -> list[Data]:
         role = self.scan.role
         sinogram = self.scan.read(
-            slices if role == "slices" else range(self.scan.planes), 1, device
+            slices if role == "slices" else range(self.scan.planes), device=device
         )
         if role != "volume":
             sinogram = sinogram.movedim(1, 0)
@@ -65,19 +69,28 @@ class FileSource(Source):
     def load_part(
         self, views: range, rows: range, scratch: float, device: Any = None
     ) -> torch.Tensor:
-        """Corrections look along the views, so all of them are read."""
-        if not self.scan.copied and len(views) == self.beam.views:
-            return self.scan.read(rows, 1, device)
+        """All views are read if a correction looks along them."""
+        read = views if self.scan.by_view else range(self.beam.views)
+        if not self.scan.copied and read == views:
+            return self.scan.read(rows, slice(read.start, read.stop), device)
         result = torch.empty(len(views), len(rows), self.beam.shape[-1], device=device)
         width = self.config["data"]["binning"] ** 2 * self.beam.shape[-1]
-        step = max(1, int(scratch // (12 * self.beam.views * width)))  # bytes, as it is copied
+        step = max(1, int(scratch // (12 * len(read) * width)))  # bytes, as it is copied
         for first in range(0, len(rows), step):
-            part = self.scan.read(rows[first : first + step], 1, device)
-            result[:, first : first + step] = part[views.start : views.stop]
+            part = self.scan.read(rows[first : first + step], slice(read.start, read.stop), device)
+            result[:, first : first + step] = part[views.start - read.start :][: len(views)]
         return result
 
     def load_sample(self, step: int, device: torch.device) -> torch.Tensor:
-        return self.scan.read(range(self.beam.shape[1]), step, device)
+        return self.scan.read(range(self.beam.shape[1]), slice(None, None, step), device)
+
+    def export(self, folder: Path, image: np.ndarray) -> Path | None:
+        """Projections that state the attenuation of water give a DICOM series."""
+        if not (self.scan.sample.scan.settings.get("water") and self.grid.ndim == image.ndim):
+            return None
+        path, grid, water = folder / "reconstruction.dcm", self.grid, self.config["data"]["water"]
+        write_image(path, image, grid.spacing, center=grid.center, water=water, overwrite=True)
+        return path
 
     def reference(self) -> torch.Tensor | None:
         return None if self._reference is None else self._reference[0]

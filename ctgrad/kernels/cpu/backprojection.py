@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from ctgrad.kernels.cpu.lanes import Pass, add_lanes, aligned, clear, flat
-from ctgrad.kernels.cpu.pixels import PADDING, locate, placements
+from ctgrad.kernels.cpu.pixels import PADDING, locate
 from ctgrad.kernels.cpu.simd import kernel, line_add
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import Layout
@@ -25,7 +25,7 @@ class Backprojector:
 
     def __init__(self, vectors: Tensor, layout: Layout) -> None:
         self.shape, (self.bins,), self.views = layout.grid.shape, layout.detector, len(vectors)
-        self.placements = placements(vectors, layout)
+        self.matrices = layout.with_arcs(vectors).numpy()
 
     def add(self, sinogram: Tensor, image: Tensor, sweep: Pass) -> None:
         """Add the backprojection of this pass's views to `image`."""
@@ -36,7 +36,7 @@ class Backprojector:
         pack = functools.partial(_pack, views, flat(sinogram), sweep.starts, sweep.steps, self.bins)
         share(pack, self.views, portion(self.views, least=32))
         cells = aligned(height * columns * width, sinogram)
-        arguments = cells.reshape(height, -1), views, *self.placements, self.bins, sweep.lanes
+        arguments = cells.reshape(height, -1), views, self.matrices, self.bins, sweep.lanes
         share(functools.partial(_gather, *arguments), height, min(_ROWS, portion(height)))
         add_lanes(
             np.ascontiguousarray(cells.reshape(*self.shape, -1).transpose(2, 0, 1)), image, sweep
@@ -61,7 +61,7 @@ def _pack(
 
 @kernel
 def _gather(
-    cells: Array, views: Array, matrices: Array, arc_step: Array, bins: int, lanes: tuple[int, ...],
+    cells: Array, views: Array, matrices: Array, bins: int, lanes: tuple[int, ...],
     first: int, last: int,
 ) -> None:  # fmt: skip
     columns = cells.shape[1] // len(lanes)
@@ -70,5 +70,5 @@ def _gather(
         clear(cells[row])
     for view in range(len(views)):
         for row in range(first, last):
-            locate(matrices[view], 0, row, arc_step[view], (1, bins), 2, cell, shares)
+            locate(matrices[view], 0, row, (1, bins), 2, cell, shares)
             line_add(cells[row], views[view], cell, shares, lanes)

@@ -37,7 +37,7 @@ def _lines(
     window: Array, rows: int, helix: tuple[float, ...], index: int, _: int,
 ) -> None:  # fmt: skip
     """All lines at one y."""
-    start, half_turn, middle, step, radius, rise, center_row, rows_per_slope = helix
+    start, half_turn, middle, step, radius, rise, center_row, rows_per_slope, is_flat = helix
     (count, places, pitch), depth, flat = columns.shape, len(image), columns.reshape(-1)
     sums, line = np.zeros((len(xs), depth), image.dtype), np.zeros(pitch + 3 * PAD, image.dtype)
     total, weight = np.zeros(depth + PAD, image.dtype), np.zeros(depth + PAD, image.dtype)
@@ -50,7 +50,7 @@ def _lines(
             fan, cosine = np.arcsin(sine), np.sqrt(1 - sine * sine)
             for view in range(first, count, int(half_turn)):
                 place, angle = side / step + middle + 1, start + np.pi * view / half_turn
-                rate = rows_per_slope / ((radius * cosine + ahead) * cosine)
+                rate = rows_per_slope / ((radius * cosine + ahead) * (cosine if is_flat else 1.0))
                 row = (lowest - rise * (angle + fan)) * rate + center_row
                 low, high = overlap(row, rate * spacing, rows, depth)
                 if low < high and 0 < place < places - 1:

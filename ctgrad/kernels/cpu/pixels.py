@@ -7,7 +7,6 @@ compiles to vector code; the second reads the detector there, for every image of
 import functools
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ctgrad.kernels.cpu.lanes import clear
@@ -20,14 +19,6 @@ Array = np.ndarray
 PADDING = 3  # zeros around each detector line: one before it and two after
 
 
-def placements(vectors: Tensor, layout: Layout) -> tuple[Array, Array]:
-    """Each view's matrix and arc step for `locate`. 2D is one slice, seen by one detector row."""
-    matrices, arc_step = layout.index_matrices(vectors)
-    if layout.grid.ndim == 2:
-        matrices = torch.nn.functional.pad(matrices, (1, 0, 0, 1))
-    return matrices.contiguous().numpy(), (arc_step * (layout.kind == "curved")).numpy()
-
-
 def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> Tensor:
     """Backproject a batch of sinograms or, with `transpose`, carry images to the detector."""
     shape, views, ndim = layout.grid.shape, len(vectors), layout.grid.ndim
@@ -38,7 +29,7 @@ def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> T
     if not transpose:
         sinogram[inner] = source
     lines = image.view(len(source), -1, shape[-1]).numpy()
-    arrays = lines, sinogram.flatten(2).numpy(), *placements(vectors, layout)
+    arrays = lines, sinogram.flatten(2).numpy(), layout.with_arcs(vectors).numpy()
     run = functools.partial(_smear, *arrays, shape[-2], (1, *layout.detector)[-2:], ndim, transpose)
     count = lines.shape[1]
     if transpose:
@@ -46,6 +37,15 @@ def smear(vectors: Tensor, layout: Layout, source: Tensor, transpose: bool) -> T
         return sinogram[inner].contiguous()
     share(lambda first, last: run((first, last), (0, views)), count, min(32, portion(count)))
     return image
+
+
+@kernel
+def flat_place(bin_: float, arc_step: float) -> tuple[float, float]:
+    """Where a bin's ray meets a flat detector, and how much further apart its rows are there."""
+    if not arc_step:
+        return bin_, 1.0
+    tangent = np.tan(bin_ * arc_step)
+    return tangent / arc_step, np.sqrt(1 + tangent * tangent)
 
 
 @kernel
@@ -60,14 +60,14 @@ def _atan(opposite: float, adjacent: float, radius: float) -> float:
 
 @kernel
 def locate(
-    matrix: Array, plane: int, row: int, arc_step: float, detector: tuple[int, int], ndim: int,
+    matrix: Array, plane: int, row: int, detector: tuple[int, int], ndim: int,
     cell: Array, shares: Array,
 ) -> None:  # fmt: skip
-    """Where a row of pixels falls on the padded detector. `matrix` gives a pixel's (w, w b, w r).
+    """Where a row of pixels falls on the padded detector. `matrix` is from `with_arcs`.
 
     `shares` gets the fractions along the bins and the rows, and the weight.
     """
-    real = shares.dtype.type
+    real, arc_step, lift = shares.dtype.type, matrix[3, 0], matrix[3, 1]
     across, up, weight = shares[0], shares[1], shares[2]
     w = matrix[0, 0] * plane + matrix[0, 1] * row + matrix[0, 3]
     wb = matrix[1, 0] * plane + matrix[1, 1] * row + matrix[1, 3]
@@ -77,8 +77,9 @@ def locate(
     if arc_step:
         for i in range(len(cell)):
             depth, side = w + i * matrix[0, 2], (wb + i * matrix[1, 2]) * arc_step
-            weight[i] = 1 / (depth * depth + side * side)
-            across[i] = _atan(side, depth, np.sqrt(depth * depth + side * side)) / arc_step
+            radius = np.sqrt(depth * depth + side * side)
+            weight[i], across[i] = 1 / (radius * radius), _atan(side, depth, radius) / arc_step
+            up[i] = (wr + i * matrix[2, 2] + lift * depth) / radius - lift
     else:
         for i in range(len(cell)):
             x = real(np.int32(i))
@@ -107,7 +108,7 @@ def _split(offsets: Array, size: int, stride: int, cell: Array) -> None:
 
 @kernel
 def _smear(
-    image: Array, sinogram: Array, matrices: Array, arc_step: Array, height: int,
+    image: Array, sinogram: Array, matrices: Array, height: int,
     detector: tuple[int, int], ndim: int, transpose: bool,
     lines: tuple[int, int], views: tuple[int, int],
 ) -> None:  # fmt: skip
@@ -117,7 +118,7 @@ def _smear(
     for view in range(views[0], views[1]):
         for index in range(lines[0], lines[1]):
             plane, row = index // height, index % height
-            locate(matrices[view], plane, row, arc_step[view], detector, ndim, cell, shares)
+            locate(matrices[view], plane, row, detector, ndim, cell, shares)
             for item in range(len(image)):
                 pixels, bins = image[item, index], sinogram[item, view]
                 if transpose:

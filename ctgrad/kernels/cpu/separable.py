@@ -2,7 +2,7 @@
 
 All rays of a column share one path in the plane, and all voxels of a line along z share one bin.
 So a step of that path blends two lines of voxels, and resamples the blend at the column's rows.
-This is Joseph's model still. It holds for circles and helices.
+This is Joseph's model still. It holds for circles and helices, and on a cylinder.
 
 The volume is taken one tile at a time, with z contiguous and zeros around it. Interpolation is
 linear, so the tiles' projections add up to the volume's. A tile stays in the cache while a block of
@@ -21,6 +21,7 @@ from torch import Tensor
 from ctgrad.geometry.rays import ray_frames
 from ctgrad.kernels.cpu.lanes import aligned
 from ctgrad.kernels.cpu.lines import PAD, WIDTH, blend, overlap, resample, stride_for, unblend
+from ctgrad.kernels.cpu.pixels import flat_place
 from ctgrad.kernels.cpu.simd import kernel
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import AXIS_BIAS, Layout
@@ -42,7 +43,7 @@ class Separable:
         vectors = torch.cat([vectors[:, :3], vectors[:, 3:].abs()], 1)
         self.frames = layout.grid.to_index(ray_frames(vectors, layout.kind)).numpy()
         self.frames[:, 0, 0] += np.array(layout.grid.shape) / 2 - 0.5
-        self.matrices = layout.index_matrices(vectors)[0].contiguous().numpy()
+        self.matrices = layout.with_arcs(vectors).numpy()
         # Rows that are closer than the slices are dealt out to phases, which are further apart.
         needed = layout.rows_per_slice(vectors)
         self.phases = math.ceil(needed.mean() - 1e-9), math.ceil(needed.max() - 1e-9)
@@ -107,8 +108,8 @@ class Separable:
             share(read, views.stop - start, portion(views.stop - start))
             share(fill, len(boxes), 1)
 
-    def _lengths(self, first: int) -> tuple[Array, tuple[float, ...], bool]:
-        return self.frames[first:], self.layout.grid.spacing, self.flipped
+    def _lengths(self, first: int) -> tuple[Array, Array, tuple[float, ...], bool]:
+        return self.frames[first:], self.matrices[first:], self.layout.grid.spacing, self.flipped
 
     def _block(self, pitch: int, like: Tensor, parts: bool) -> int:
         """Views at a time. With `parts`, the threads get as many blocks each."""
@@ -158,38 +159,37 @@ def _copy_tile(volume: Array, box: Box, tile: Array, stride: int, back: bool) ->
 
 
 @kernel
-def _step_lengths(
-    frame: Array, spacing: tuple[float, ...], row: float, first: float, lengths: Array
-) -> None:
-    """The length in mm of one step of some rays of a row. Both count from the detector's middle."""
-    real = lengths.dtype.type
-    rise = real(((frame[1, 0, 0] + row * frame[1, 2, 0]) * spacing[0]) ** 2)
-    y0, x0 = (
-        real(frame[1, 0, 1] + first * frame[1, 1, 1]),
-        real(frame[1, 0, 2] + first * frame[1, 1, 2]),
-    )
-    y1, x1, high, wide = (
-        real(frame[1, 1, 1]),
-        real(frame[1, 1, 2]),
-        real(spacing[1]),
-        real(spacing[2]),
-    )
+def _columns(frame: Array, matrix: Array, spacing: tuple[float, ...], columns: Array) -> None:
+    """For each column the squared length of a step within the plane, and its scale along z."""
+    bins = columns.shape[1]
+    for bin_ in range(bins):
+        b, secant = flat_place(bin_ - (bins - 1) / 2, matrix[3, 0])
+        y, x = abs(frame[1, 0, 1] + b * frame[1, 1, 1]), abs(frame[1, 0, 2] + b * frame[1, 1, 2])
+        along = x if x * AXIS_BIAS[2] > y * AXIS_BIAS[1] else y
+        columns[0, bin_] = ((y * spacing[1]) ** 2 + (x * spacing[2]) ** 2) / along**2
+        columns[1, bin_] = (secant * spacing[0] / along) ** 2
+
+
+@kernel
+def _step_lengths(frame: Array, row: float, columns: Array, lengths: Array) -> None:
+    """The length in mm of one step of each ray of a row, which counts from the middle."""
+    rise = lengths.dtype.type((frame[1, 0, 0] + row * frame[1, 2, 0]) ** 2)
     for i in range(len(lengths)):
-        y, x = abs(y0 + real(np.int32(i)) * y1), abs(x0 + real(np.int32(i)) * x1)
-        along = x if x * real(AXIS_BIAS[2]) > y * real(AXIS_BIAS[1]) else y
-        lengths[i] = np.sqrt(rise + (y * high) ** 2 + (x * wide) ** 2) / along
+        lengths[i] = np.sqrt(columns[0, i] + rise * columns[1, i])
 
 
 @kernel
 def _write_views(
-    views: Array, columns: Array, pitch: int, frames: Array, spacing: tuple[float, ...],
-    flipped: bool,
+    views: Array, columns: Array, pitch: int, frames: Array, matrices: Array,
+    spacing: tuple[float, ...], flipped: bool,
 ) -> None:  # fmt: skip
     _, rows, bins = views.shape
     lengths = np.zeros(bins, views.dtype)
+    steps = np.zeros((2, bins), views.dtype)
     for view in range(len(views)):
+        _columns(frames[view], matrices[view], spacing, steps)
         for row in range(rows):
-            _step_lengths(frames[view], spacing, row - (rows - 1) / 2, -(bins - 1) / 2, lengths)
+            _step_lengths(frames[view], row - (rows - 1) / 2, steps, lengths)
             line, at = (
                 views[view, rows - 1 - row if flipped else row],
                 PAD + view * bins * pitch + row,
@@ -201,15 +201,17 @@ def _write_views(
 @kernel
 def _read_views(
     views: Array, columns: Array, pitch: int, phases: tuple[int, int], strides: tuple[int, int],
-    frames: Array, spacing: tuple[float, ...], flipped: bool, weighted: bool,
+    frames: Array, matrices: Array, spacing: tuple[float, ...], flipped: bool, weighted: bool,
 ) -> None:  # fmt: skip
     """Deal each column's rows out to `phases[0]` lines, and to `phases[1]` if that is more."""
     _, rows, bins = views.shape
     lengths = np.ones(bins, views.dtype)
+    steps = np.zeros((2, bins), views.dtype)
     for view in range(len(views)):
+        _columns(frames[view], matrices[view], spacing, steps)
         for row in range(rows):
             if weighted:
-                _step_lengths(frames[view], spacing, row - (rows - 1) / 2, -(bins - 1) / 2, lengths)
+                _step_lengths(frames[view], row - (rows - 1) / 2, steps, lengths)
             line = views[view, rows - 1 - row if flipped else row]
             for copy in range(1 + (phases[1] > phases[0])):
                 at = PAD + view * bins * pitch + copy * phases[0] * strides[0]
@@ -230,6 +232,11 @@ def _bins_of(matrix: Array, box: Box, detector: tuple[int, int]) -> tuple[Any, A
             left, right = min(left, side), max(right, side)
             low = min(low, (level - matrix[2, 0]) * inverse)
             high = max(high, (level + matrix[2, 0] * box[3]) * inverse)
+    arc_step = matrix[3, 0]
+    if arc_step != 0:
+        left, right = np.arctan(left * arc_step) / arc_step, np.arctan(right * arc_step) / arc_step
+        cosine, lift = np.cos(max(-left, right) * arc_step), matrix[3, 1]
+        low, high = min(low, (low + lift) * cosine - lift), max(high, (high + lift) * cosine - lift)
     if min(high, -low) < -(detector[0] + 1) / 2:
         return 0, 0
     middle, bins = (detector[1] - 1) / 2, detector[1]
@@ -250,7 +257,8 @@ def _trace(
         frame = frames[view]
         first, last = _bins_of(matrices[view], box, detector)
         for bin_ in range(first, last):
-            b, r = bin_ - (bins - 1) / 2, -(rows - 1) / 2
+            b, secant = flat_place(bin_ - (bins - 1) / 2, matrices[view, 3, 0])
+            r = (matrices[view, 3, 1] - (rows - 1) / 2) * secant - matrices[view, 3, 1]
             along, across, forward, sideways = 1, 2, (box[5] + 2) * stride, stride
             heading = frame[1, 0, 1] + b * frame[1, 1, 1], frame[1, 0, 2] + b * frame[1, 1, 2]
             if abs(heading[1]) * AXIS_BIAS[2] > abs(heading[0]) * AXIS_BIAS[1]:
@@ -261,7 +269,7 @@ def _trace(
             side = frame[0, 0, across] + b * frame[0, 1, across] + travel * drift - box[across] + 1
             climb, spread = (
                 (frame[1, 0, 0] + r * frame[1, 2, 0]) * inverse,
-                frame[1, 2, 0] * inverse,
+                frame[1, 2, 0] * inverse * secant,
             )
             base, column = (
                 frame[0, 0, 0] + r * frame[0, 2, 0] - box[0],
@@ -328,13 +336,18 @@ def _smear(
         for y in range(box[1], box[1] + box[4] if first < last else 0):
             for x in range(box[2], box[2] + box[5]):
                 inverse = 1 / (matrix[0, 1] * y + matrix[0, 2] * x + matrix[0, 3])
-                place = (matrix[1, 1] * y + matrix[1, 2] * x + matrix[1, 3]) * inverse + (
-                    bins + 1
-                ) / 2
+                place = (matrix[1, 1] * y + matrix[1, 2] * x + matrix[1, 3]) * inverse
+                level = matrix[2, 0] * box[0] + matrix[2, 1] * y + matrix[2, 2] * x + matrix[2, 3]
+                row = level * inverse
+                arc_step = matrix[3, 0]
+                if arc_step != 0:
+                    cosine = 1 / np.sqrt(1 + (place * arc_step) ** 2)
+                    place, inverse = np.arctan(place * arc_step) / arc_step, inverse * cosine
+                    row = (row + matrix[3, 1]) * cosine - matrix[3, 1]
+                place, row = place + (bins + 1) / 2, row + (rows - 1) / 2
+                step = matrix[2, 0] * inverse
                 if not 0 < place < bins + 1:
                     continue
-                level = matrix[2, 0] * box[0] + matrix[2, 1] * y + matrix[2, 2] * x + matrix[2, 3]
-                row, step = level * inverse + (rows - 1) / 2, matrix[2, 0] * inverse
                 whole, weight = int(place), inverse * inverse
                 left, right = max(whole - 1, 0), min(whole, bins - 1)
                 weights = (

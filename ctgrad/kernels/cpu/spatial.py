@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ctgrad.geometry.rays import ray_frames
 from ctgrad.kernels.cpu.lanes import Pass, aligned, flat, interleave
+from ctgrad.kernels.cpu.pixels import flat_place
 from ctgrad.kernels.cpu.simd import FRACTION, kernel, ray_spread, ray_sum
 from ctgrad.kernels.cpu.threads import portion, share
 from ctgrad.kernels.layout import AXIS_BIAS, Layout
@@ -31,6 +32,7 @@ class Spatial:
     def __init__(self, vectors: Tensor, layout: Layout) -> None:
         self.vectors, self.layout, self.shape = vectors, layout, layout.grid.shape
         self.frames = layout.grid.to_index(ray_frames(vectors, layout.kind)).numpy()
+        self.arcs = layout.with_arcs(vectors)[:, 3].contiguous().numpy()
         self.rows: dict[tuple[int, int], Array] = {}
 
     def project(self, image: Tensor, sinogram: Tensor, sweep: Pass) -> None:
@@ -83,6 +85,7 @@ class Spatial:
         volume = (high - low, *self.shape[1:]), tuple(middle), self.layout.grid.spacing
         scan = (
             self.frames,
+            self.arcs,
             detector,
             self.rows[low, high],
             flat(sinogram),
@@ -136,8 +139,8 @@ def _fixed(value: float) -> np.int64:
 @kernel
 def _trace(
     cells: Array, strides: Array, shape: tuple[int, int, int], middle: tuple[float, float, float],
-    spacing: tuple[float, float, float], frames: Array, detector: tuple[int, int], rows: Array,
-    sinogram: Array, starts: Array, steps: Array, transpose: bool,
+    spacing: tuple[float, float, float], frames: Array, arcs: Array, detector: tuple[int, int],
+    rows: Array, sinogram: Array, starts: Array, steps: Array, transpose: bool,
     lanes: tuple[int, ...], first: int, last: int,
 ) -> None:  # fmt: skip
     sums, point, heading = np.zeros(len(lanes), cells.dtype), np.zeros(3), np.zeros(3)
@@ -145,7 +148,9 @@ def _trace(
         frame = frames[view]
         for row in range(rows[view, 0], rows[view, 1]):
             for bin_ in range(detector[1]):
-                b, r, length = bin_ - (detector[1] - 1) / 2, row - (detector[0] - 1) / 2, 0.0
+                b, secant = flat_place(bin_ - (detector[1] - 1) / 2, arcs[view, 0])
+                r = (row - (detector[0] - 1) / 2 + arcs[view, 1]) * secant - arcs[view, 1]
+                length = 0.0
                 for k in range(3):
                     point[k] = frame[0, 0, k] + b * frame[0, 1, k] + r * frame[0, 2, k] + middle[k]
                     heading[k] = frame[1, 0, k] + b * frame[1, 1, k] + r * frame[1, 2, k]

@@ -13,9 +13,10 @@ BOX, BALL, DIFFERENCE = range(3)  # anisotropic TV, isotropic TV and AITV
 
 
 def descend(
-    image: Array, target: Array, first: Array, second: Array, constants: Array, kind: int, steps: int
+    image: Array, target: Array, first: Array, second: Array, constants: Array, kind: int,
+    steps: int,
 ) -> None:  # fmt: skip
-    """Step the dual variables `(batch, ndim, D, H, W)` in place, and write the image that they give.
+    """Step the dual variables `(batch, ndim, D, H, W)` in place, and write their image.
 
     Args:
         second: AITV's q. It is not read for the other kinds.

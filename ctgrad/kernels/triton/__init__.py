@@ -37,7 +37,7 @@ class TritonKernels(Kernels):
                 "the CPU, set TRITON_INTERPRET=1 before Python starts."
             )
         if layout.kind == "curved":
-            arc = arc_step(ray_frames(vectors, "curved")).max() * (layout.detector[0] - 1)
+            arc = arc_step(ray_frames(vectors, "curved")).max() * (layout.detector[-1] - 1)
             if arc >= math.pi:
                 raise BackendError(
                     "The triton back end takes curved detectors of less than 180°. Check the "

@@ -20,6 +20,7 @@ MATRIX = tl.constexpr(tables.MATRIX)
 SOURCE = tl.constexpr(tables.SOURCE)
 SPACING = tl.constexpr(tables.SPACING)
 ARC_STEP = tl.constexpr(tables.ARC_STEP)
+LIFT = tl.constexpr(tables.LIFT)
 COLUMNS = tl.constexpr(tables.COLUMNS)
 TILE_WIDTH = tl.constexpr(32)
 _BIAS_Z, _BIAS_Y, _BIAS_X = (tl.constexpr(bias) for bias in layout.AXIS_BIAS)
@@ -110,6 +111,20 @@ def flat_bin(
     else:
         b = centred(column, bins, tangents.dtype.element_ty)
     return b
+
+
+@triton.jit
+def secant(view: Block, b: Block) -> Block:
+    """How much further apart the rows of a curved detector are on the flat one, at its b."""
+    tangent = b * tl.load(view + ARC_STEP)
+    return tl.sqrt(tl.fma(tangent, tangent, 1.0))
+
+
+@triton.jit
+def scaled_row(view: Block, r: Block, factor: Block) -> Block:
+    """With its height above the source times `factor`."""
+    lift = tl.load(view + LIFT)
+    return tl.fma(r + lift, factor, -lift)
 
 
 @triton.jit

@@ -18,6 +18,8 @@ from ctgrad.kernels.triton.common import (
     flat_bin,
     kernel,
     major_axis,
+    scaled_row,
+    secant,
     served,
     step_length,
     tile,
@@ -53,6 +55,8 @@ def project(
     real: tl.constexpr = table.dtype.element_ty
     view, row, column, exists = tile(views, rows, bins, LINES)
     b, r = flat_bin(tangents, view, column, bins, CURVED), centred(row, rows, real)
+    if SPATIAL and CURVED:
+        r = scaled_row(table + view * COLUMNS, r, secant(table + view * COLUMNS, b))
     dz, dy, dx = at_detector(table + view * COLUMNS + DIRECTION, b, r, SPATIAL)
     mz, my, mx = at_detector(table + view * COLUMNS + MOMENT, b, r, SPATIAL)
     along_z, along_x, major = major_axis(dz, dy, dx, SPATIAL)

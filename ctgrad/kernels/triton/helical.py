@@ -26,7 +26,9 @@ def backproject(views: Tensor, window: Tensor, helix: Helix, grid: Grid) -> Tens
     turned = torch.arange(helix.half_turn).double() * (math.pi / helix.half_turn)
     directions = (helix.start + turned).cos(), (helix.start + turned).sin(), turned
     numbers = 1 / helix.step, helix.middle, helix.radius, helix.rise, helix.center_row
-    constants = torch.tensor([*numbers, helix.rows_per_slope, math.pi], dtype=torch.float64)
+    constants = torch.tensor(
+        [*numbers, helix.rows_per_slope, math.pi, helix.flat], dtype=torch.float64
+    )
     given = constants, x, y, torch.stack([heights, lowest], 1), torch.stack(directions, 1), window
     tables = [each.to(views.device, real).contiguous() for each in given]
     images = views.new_empty(len(views), *grid.shape, dtype=real)
@@ -57,10 +59,11 @@ def weighted_backproject(
         side, ahead = start * (x * cos + y * sin), start * (y * cos - x * sin)
         sine = tl.minimum(tl.maximum(side / radius, -0.99), 0.99)
         cosine = tl.sqrt(1 - sine * sine)
+        per_slope = rows_per_slope / tl.where(tl.load(constants + 7) > 0, cosine, 1.0)
         fan, level, view = atan(sine / cosine), z - rise * angle, lowest * half_turn + first
         total, weight = tl.full(exists.shape, 0, real), tl.full(exists.shape, 0, real)
         for _ in range(turns):
-            rate = rows_per_slope / ((radius * cosine + ahead) * cosine)
+            rate = per_slope / (radius * cosine + ahead)
             row = tl.minimum(tl.maximum((level - rise * fan) * rate + center_row, -2.0), top)
             place = tl.minimum(tl.maximum(side * per_bin + middle, -2.0), end)
             for tap in tl.static_range(4):

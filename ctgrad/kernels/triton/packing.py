@@ -16,6 +16,8 @@ from ctgrad.kernels.triton.common import (
     held,
     kernel,
     major_axis,
+    scaled_row,
+    secant,
     served,
     step_length,
     tile,
@@ -79,6 +81,8 @@ def pack_sinograms(
     values = tl.load(sinograms + first + row * bins + step * column, mask=used, other=0.0).to(real)
     if weighted != 0:
         b, r = flat_bin(tangents, view, column, bins, CURVED), centred(row, rows, real)
+        if SPATIAL and CURVED:
+            r = scaled_row(table + view * COLUMNS, r, secant(table + view * COLUMNS, b))
         dz, dy, dx = at_detector(table + view * COLUMNS + DIRECTION, b, r, SPATIAL)
         _, _, major = major_axis(dz, dy, dx, SPATIAL)
         scale = step_length(table + view * COLUMNS, dz, dy, dx, major)

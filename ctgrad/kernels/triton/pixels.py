@@ -13,6 +13,8 @@ from ctgrad.kernels.triton.common import (
     centred,
     homogeneous,
     kernel,
+    scaled_row,
+    secant,
     served,
     tile,
 )
@@ -36,15 +38,18 @@ def _locate(
     w = homogeneous(view + MATRIX, z, y, x, SPATIAL)
     inverse = 1 / tl.where(w == 0, 1e-12, w)
     b, weight = homogeneous(view + MATRIX + 4, z, y, x, SPATIAL) * inverse, inverse * inverse
+    if SPATIAL:
+        r = homogeneous(view + MATRIX + 8, z, y, x, SPATIAL) * inverse
+        if CURVED:
+            r = scaled_row(view, r, 1 / secant(view, b))
+        row, up = _split(r, rows)
+    else:
+        row, up = tl.full(w.shape, 0, tl.int32), tl.full(w.shape, 0, w.dtype)
     if CURVED:
         arc = tl.load(view + ARC_STEP)
         weight = tl.where(w > 0, weight / (1 + b * arc * b * arc), 0.0)
         b = atan(b * arc) / arc
     column, across = _split(b, bins)
-    if SPATIAL:
-        row, up = _split(homogeneous(view + MATRIX + 8, z, y, x, SPATIAL) * inverse, rows)
-    else:
-        row, up = tl.full(w.shape, 0, tl.int32), tl.full(w.shape, 0, w.dtype)
     return weight, column, across, row, up
 
 

@@ -9,21 +9,26 @@ import triton
 import triton.language as tl
 
 from ctgrad.kernels.triton.common import (
+    ARC_STEP,
     COLUMNS,
     MATRIX,
     TILE_WIDTH,
     Block,
     Size,
+    atan,
     centred,
+    flat_bin,
     homogeneous,
     kernel,
     major_axis,
+    scaled_row,
+    secant,
 )
 from ctgrad.kernels.triton.transpose import about, indices, shadow
 
 DEPTH = tl.constexpr(32)
 # The axis of a tensor along z, and that of its pixels. A thread must hold a whole line along z, and
-# Triton spreads the threads of a gather over the first axis before 3.7, and over the last from then.
+# Triton spreads the threads of a gather over the first axis before 3.7, and since then the last.
 _OLD = tuple(map(int, triton.__version__.split(".")[:2])) < (3, 7)
 _UP, _ACROSS = tl.constexpr(int(_OLD)), tl.constexpr(int(not _OLD))
 _BIAS = tl.constexpr(0x4B000000)  # the bits of 2²³ in single precision
@@ -77,9 +82,9 @@ def _add(
 
 @kernel
 def cone_transpose(
-    rays: Block, volume: Block, table: Block,
+    rays: Block, volume: Block, table: Block, tangents: Block,
     views: Size, rows: Size, bins: Size, depth: Size, height: Size, width: Size,
-    TAPS: tl.constexpr, PITCH: tl.constexpr, LINES: tl.constexpr,
+    TAPS: tl.constexpr, PITCH: tl.constexpr, CURVED: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add weighted rays `(views, TAPS + rows + TAPS, PITCH)`, padded with zeros, to a volume."""
     real: tl.constexpr = table.dtype.element_ty
@@ -93,13 +98,16 @@ def cone_transpose(
         view, detector = table + wide * COLUMNS, rays + (wide * (rows + 2 * TAPS) - _BIAS) * PITCH
         w = homogeneous(view + MATRIX, z, y, x, False)
         low, high = shadow(view, 1, z, y, x, w, w, w, w, False)
+        if CURVED:
+            arc = tl.load(view + ARC_STEP)
+            low, high = atan(low * arc) / arc, atan(high * arc) / arc
         first, count = indices(low, high, bins)
         dz0, dy0, dx0, qz0, qy0, qx0 = about(view, 0, z, y, x)
         _, dy1, dx1, qz1, qy1, qx1 = about(view, 1, z, y, x)
         _, _, _, _, qy2, qx2 = about(view, 2, z, y, x)
         for step in tl.range(tl.max(count), loop_unroll_factor=1):
             column = tl.minimum(first + step, bins - 1)
-            b = centred(column, bins, real)
+            b = flat_bin(tangents, wide, column, bins, CURVED)
             dy, dx = tl.fma(b, dy1, dy0), tl.fma(b, dx1, dx0)
             _along_z, along_x, major = major_axis(0 * dz0, dy, dx, True)
             weight = tl.maximum(tl.abs(major) - tl.abs(qz0 + b * qz1), 0.0) * tl.abs(major)
@@ -107,6 +115,9 @@ def cone_transpose(
             # The ray of row r passes (moment + r · change) / major + k below the voxel k.
             moment = tl.where(along_x, qy0 + b * qy1, -qx0 - b * qx1)
             change = tl.where(along_x, qy2, -qx2)
+            if CURVED:
+                moment += change * scaled_row(view, 0 * b, secant(view, b))
+                change *= secant(view, b)
             per_slice = -major / change
             centre, slope = (end - 1) * 0.5 - moment / change, tl.abs(change / major)
             # The first row that can touch the voxel is the one nearest to this part of the rows.
@@ -129,7 +140,7 @@ def cone_transpose(
 def cone_backproject(
     rays: Block, volume: Block, table: Block,
     views: Size, rows: Size, bins: Size, depth: Size, height: Size, width: Size,
-    PITCH: tl.constexpr, LINES: tl.constexpr,
+    PITCH: tl.constexpr, CURVED: tl.constexpr, LINES: tl.constexpr,
 ) -> None:  # fmt: skip
     """Add filtered rays `(views, 1 + rows + 2, PITCH)`, with a border of zeros, to a volume."""
     real: tl.constexpr = table.dtype.element_ty
@@ -142,12 +153,16 @@ def cone_backproject(
         wide = tl.cast(number, tl.int64)
         view, detector = table + wide * COLUMNS, rays + (wide * (rows + 3) - _BIAS) * PITCH
         inverse = 1 / homogeneous(view + MATRIX, z, y, x, False)
-        place = homogeneous(view + MATRIX + 4, z, y, x, False) * inverse + last * 0.5
-        place = tl.minimum(tl.maximum(place, 0.0), last)
+        place = homogeneous(view + MATRIX + 4, z, y, x, False) * inverse
+        base = homogeneous(view + MATRIX + 8, z, y, x, True) * inverse
+        if CURVED:
+            arc, cosine = tl.load(view + ARC_STEP), 1 / secant(view, place)
+            place, base = atan(place * arc) / arc, scaled_row(view, base, cosine)
+            inverse *= cosine
+        place, base = tl.minimum(tl.maximum(place + last * 0.5, 0.0), last), base / span + 0.5
         column = tl.floor(place)
         right = inverse * inverse * (place - column)
         left = inverse * inverse - right
-        base = homogeneous(view + MATRIX + 8, z, y, x, True) * inverse / span + 0.5
         part = tl.clamp(tl.fma(up, tl.load(view + MATRIX + 8) * inverse / span, base), 0.0, 1.0)
         index, row = _rounded(tl.maximum(part - 0.5 / span, 0.0), span)
         taps = detector + column.to(tl.int32) + index * PITCH

@@ -76,19 +76,21 @@ class Sweep:
         """Add the transpose of one separable scan. It needs one lane, and a cover without moves."""
         (views, rows, bins), (depth, height, width) = self.rays, self.pixels
         pitch, plane = triton.next_power_of_2(bins), tiles((1, height, width))
+        curved = self.variant[1]
         step = max(1, scratch // (2 * (rows + 2 * taps) * pitch * volume.element_size()))
         for first in range(0, views, step):
             part, table = sinogram[first : first + step], self.tables.views[first : first + step]
+            tangents = self.tables.tangents[first * curved :]
             shape, rays = (len(part), rows, bins), table.new_empty(part.shape)
             launch(
                 packing.pack_sinograms, (tiles(shape), 1),
-                part, rays, table, self.tables.tangents, self.tables.targets,
+                part, rays, table, tangents, self.tables.targets,
                 1, 1, 1, len(part), *shape, *self.variant,
             )  # fmt: skip
             rays = torch.nn.functional.pad(rays, (0, pitch - bins, taps, taps))
             launch(
                 separable.cone_transpose, (plane, -(-depth // separable.DEPTH.value)),
-                rays, volume, table, *shape, *self.pixels, taps, pitch, LINES,
+                rays, volume, table, tangents, *shape, *self.pixels, taps, pitch, curved, LINES,
             )  # fmt: skip
 
     def cone_backproject(self, sinogram: Tensor, volume: Tensor, scratch: int) -> None:
@@ -101,7 +103,8 @@ class Sweep:
             rays = torch.nn.functional.pad(part.to(table.dtype), (1, pitch - bins - 1, 1, 2))
             launch(
                 separable.cone_backproject, (plane, -(-depth // separable.DEPTH.value)),
-                rays, volume, table, len(part), rows, bins, *self.pixels, pitch, LINES,
+                rays, volume, table, len(part), rows, bins, *self.pixels, pitch, self.variant[1],
+                LINES,
             )  # fmt: skip
 
     def backproject(self, sinograms: Tensor, result: Tensor) -> None:

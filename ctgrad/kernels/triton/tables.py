@@ -27,7 +27,8 @@ MATRIX = 18  # 3 × 4: from (slice, row, column, 1) to (w, w · bin, w · detect
 SOURCE = 30  # 4: (position, 1), or (direction, 0) in a parallel beam
 SPACING = 34  # 3: of the grid, in mm
 ARC_STEP = 37  # the angle between the bins of a curved detector
-COLUMNS = 38
+LIFT = 38  # the rows by which its middle lies above the source
+COLUMNS = 39
 
 
 class Tables(NamedTuple):
@@ -46,7 +47,7 @@ def make_tables(
     views = _describe(vectors[cover.views], layout)
     tangents = views.new_zeros(1, 1)
     if layout.kind == "curved":
-        bins, step = layout.detector[0], views[:, ARC_STEP, None]
+        bins, step = layout.detector[-1], views[:, ARC_STEP, None]
         tangents = ((torch.arange(bins).to(step) - (bins - 1) / 2) * step).tan() / step
     targets = np.where(cover.targets < 0, -1, 2 * cover.targets + cover.reversed)
     return Tables(
@@ -74,6 +75,7 @@ def _describe(vectors: Tensor, layout: Layout) -> Tensor:
         pad((direction if parallel else origin)[:, 0], (0, 1), value=float(not parallel)),
         pad(vectors.new_tensor(grid.spacing), (missing, 0)).expand(len(vectors), 3),
         arc_step[:, None],
+        layout.bends(vectors)[0][:, None],
     ]
     return torch.cat([part.flatten(1) for part in parts], 1)
 

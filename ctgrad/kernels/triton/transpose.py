@@ -23,6 +23,8 @@ from ctgrad.kernels.triton.common import (
     homogeneous,
     kernel,
     major_axis,
+    scaled_row,
+    secant,
     tile,
     triple,
 )
@@ -108,7 +110,8 @@ def project_transpose(
             may_z, may_y, may_x = _possible_axes(view, z, y, x)
         low, high = shadow(view, 1, z, y, x, w, may_z, may_y, may_x, SPATIAL)
         if CURVED:
-            arc = tl.load(view + ARC_STEP)
+            arc, inner = tl.load(view + ARC_STEP), tl.maximum(tl.maximum(low, -high), 0.0)
+            least, most = 1 / secant(view, tl.maximum(-low, high)), 1 / secant(view, inner)
             low, high = atan(low * arc) / arc, atan(high * arc) / arc
         first_bin, bin_count = indices(low, high, bins)
         most_bins = tl.max(bin_count)
@@ -117,6 +120,10 @@ def project_transpose(
         if SPATIAL:
             dz2, dy2, dx2, qz2, qy2, qx2 = about(view, 2, z, y, x)
             low, high = shadow(view, 2, z, y, x, w, may_z, may_y, may_x, SPATIAL)
+            if CURVED:
+                low = tl.minimum(scaled_row(view, low, least), scaled_row(view, low, most))
+                high = tl.maximum(scaled_row(view, high, least), scaled_row(view, high, most))
+                low, high = tl.where(least > 1e-6, low, -1e12), tl.where(least > 1e-6, high, 1e12)
             first_row, row_count = indices(low, high, rows)
             for up in range(tl.max(row_count)):
                 r = (first_row + up).to(real) - middle_row
@@ -126,6 +133,14 @@ def project_transpose(
                 line = rays + ((detector + first_row + up) * bins + first_bin) * LANES + lane
                 for across in range(most_bins):
                     b = (first_bin + across).to(real) - middle_bin
+                    if CURVED:
+                        b = tl.load(
+                            tangents + wide * bins + tl.minimum(first_bin + across, bins - 1)
+                        )
+                        flat = scaled_row(view, r, secant(view, b))
+                        rz, ry = tl.fma(flat, dz2, dz0), tl.fma(flat, dy2, dy0)
+                        rx, qz = tl.fma(flat, dx2, dx0), qz0 + flat * qz2
+                        qy, qx = qy0 + flat * qy2, qx0 + flat * qx2
                     dz, dy, dx = tl.fma(b, dz1, rz), tl.fma(b, dy1, ry), tl.fma(b, dx1, rx)
                     along_z, along_x, major = major_axis(dz, dy, dx, SPATIAL)
                     one = tl.abs(tl.where(along_z, qy + b * qy1, qz + b * qz1))

@@ -52,11 +52,12 @@ class Block(NamedTuple):
 class Correction:
     """`detect` looks at the sample. A finding changes the set-up in `amend`, or data in `apply`."""
 
-    key: str  # the user's setting. False turns the correction off, and it is auto by default.
+    key: str  # the user's setting. False turns the correction off.
+    default: Any = "auto"
     needs_all_views = False  # a look at a few views then goes without it
 
     def __init__(self, sample: Sample) -> None:
-        self.sample, self.asked = sample, sample.keys.get(self.key, "auto")
+        self.sample, self.asked = sample, sample.keys.get(self.key, self.default)
 
     def detect(self) -> Finding | None:
         raise NotImplementedError

@@ -132,13 +132,22 @@ def helix_center(read: Read, beam: Any) -> float:
     (_, height, bins), angles = beam.shape, beam.angles.detach().double().numpy()
     views = np.flatnonzero(np.abs(angles - np.median(angles)) < _TURNS * math.pi)
     order, parallel = angles[views].argsort(), beam.kind == "parallel"
+    curved = beam.kind == "curved"
     fan = 0.0 if parallel else float(beam.bin_size / beam.source_to_detector)
-    opposites = Opposites(angles[views][order] - angles[views].min(), fan, False, helical=True)
+    opposites = Opposites(angles[views][order] - angles[views].min(), fan, curved, helical=True)
     zoom = 1.0 if parallel else float(beam.source_to_detector / beam.source_to_axis)
 
     def places(center: float) -> list[np.ndarray]:
-        gamma = np.arctan((np.arange(bins) - center) * fan)
-        rise = float(beam.pitch) / TURN / 2 * zoom / np.cos(gamma) ** 2 / float(beam.row_size)
+        gamma = (np.arange(bins) - center) * fan
+        gamma = gamma if curved else np.arctan(gamma)
+        rise = (
+            float(beam.pitch)
+            / TURN
+            / 2
+            * zoom
+            / np.cos(gamma) ** (2 - curved)
+            / float(beam.row_size)
+        )
         middle = float(beam.center_row)
         return [middle + rise * (math.pi - 2 * gamma), middle - rise * (math.pi + 2 * gamma)]
 

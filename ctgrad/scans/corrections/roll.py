@@ -36,7 +36,8 @@ class Roll(Correction):
     def detect(self) -> Finding | None:
         sample = self.sample
         typed = sample.keys.get("geometry.roll_deg") is not None
-        if typed or not sample.volume or sample.geometry["kind"] == "vectors":
+        flat = sample.geometry["kind"] != "vectors" and not sample.geometry.get("curved")
+        if typed or not (sample.volume and flat):
             return None
         if self.asked != "auto":
             degrees = number("data.lean_deg, unless auto or false,", self.asked)

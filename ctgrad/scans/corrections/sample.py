@@ -103,6 +103,8 @@ class Sample:
     @property
     def beam(self) -> Any:
         """Upright, and with the kept views."""
+        if self.geometry["kind"] == "vectors":
+            return build_beam(self.geometry, self.volume)[self.views]
         own = self.geometry | {"angles": self.geometry["angles"][self.views], "roll": 0.0}
         return build_beam(
             own | ({"center": None} if own.get("center") == "auto" else {}), self.volume
@@ -139,6 +141,12 @@ class Sample:
         if not y.sum().isfinite() and not y.isfinite().all():
             raise InputError(self._describe_lost(~y.isfinite().cpu().numpy(), views, rows))
         return y
+
+    @property
+    def by_view(self) -> bool:
+        """Whether a view is corrected without a look at any other."""
+        alone = not any(correction.needs_all_views for correction, _ in self._steps())
+        return alone and self.used()["data.air"] != "edges"
 
     def reach(self) -> int:
         """The rows that are read on each side of those that are asked for."""
@@ -189,7 +197,7 @@ class Sample:
         return y[:, wanted - around.start]
 
     def _stored(self, views: np.ndarray, rows: range, device: Any = None) -> Tensor:
-        """For a GPU they go through pinned buffers, so that reading one overlaps sending another."""
+        """For a GPU they go through pinned buffers, so that reading overlaps sending."""
         frames, bins = self.scan.projections, self.scan.shape[2]
         if device is None or torch.device(device).type != "cuda":
             return torch.from_numpy(frames.read(as_slice(rows), views)).to(device)

@@ -8,6 +8,7 @@ from ctgrad.errors import InputError
 from ctgrad.scans.readers import (
     binary,
     bruker,
+    ct_pd,
     folders,
     hdf5,
     matlab,
@@ -133,7 +134,8 @@ def _read_folder(folder: Path, key: str | None) -> Contents:
     ):
         return folders.read_pictures(folder, key)
     if dicoms := [file for file in files if medical.is_dicom(file)]:
-        return medical.read_dicom_series(folder, dicoms, key)
+        raw = ct_pd.is_ct_pd(dicoms[0]) or ct_pd.is_ct_pd(dicoms[-1])
+        return (ct_pd.read_ct_pd if raw else medical.read_dicom_series)(folder, dicoms, key)
     inner = [each for each in folders.folders_in(folder) if not folders.field_named(each.name)]
     if len(inner := [each for each in inner if folders.pictures_in(each)]) == 1:
         return folders.with_fields_of(folder, _read_folder(inner[0], key))

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ctgrad.errors import InputError
+from ctgrad.scans.readers.c_arm import state_sweep
 from ctgrad.scans.readers.stored import Contents, Index, Stored, check_memory, reading
 
 NIFTI = (".nii", ".nii.gz")
@@ -37,7 +38,7 @@ def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Con
     for file in files:
         with reading(file):
             headers[file] = pydicom.dcmread(file, stop_before_pixels=True, force=True)
-    headers = _one_series(
+    headers = one_series(
         path, {f: header for f, header in headers.items() if "Rows" in header}, key
     )
     slices = [
@@ -63,7 +64,11 @@ def read_dicom_series(path: Path, files: Sequence[Path], key: str | None) -> Con
     shape = (len(slices), first.Rows, first.Columns)[len(slices) == 1 :]
     spacing = (step, *map(float, pixels[0]))[-len(shape) :] if pixels[0] else None
     stored = Stored(path, "", shape, np.dtype("float32"), fetch)
-    return Contents(stored, spacing=spacing, unit="hu" if hounsfield else None, dicom_frames=slices)
+    unit = "hu" if hounsfield else None
+    contents = Contents(stored, spacing=spacing, unit=unit, dicom_frames=slices)
+    if len(headers) == 1 < len(slices) and first.get("PositionerPrimaryAngleIncrement"):
+        state_sweep(contents, first)
+    return contents
 
 
 def read_nifti(path: Path, key: str | None) -> Contents:
@@ -91,7 +96,7 @@ def in_our_frame(volume: np.ndarray, affine: np.ndarray) -> tuple[np.ndarray, np
     return orientations.apply_orientation(volume.T, turn).T, 2 - np.argsort(turn[:, 0])[::-1]
 
 
-def _one_series(path: Path, headers: dict[Path, Any], key: str | None) -> dict[Path, Any]:
+def one_series(path: Path, headers: dict[Path, Any], key: str | None) -> dict[Path, Any]:
     if not headers:
         raise InputError(f"{path} holds no DICOM image: it is truncated, or not an image")
 

@@ -54,6 +54,13 @@ def read_metaimage(path: Path, key: str | None) -> Contents:
             n: s for n, s in zip(names, contents.spacing[::-1], strict=False) if s > 0
         }
     contents.directions = _directions(path, header, len(shape))
+    origin = next((header[n].split() for n in ("offset", "origin", "position") if n in header), [])
+    if len(origin) == len(shape) == 3:  # RTK's geometry counts on it
+        placement = np.eye(3)
+        placement[:2, 2] = np.array(origin[:2], float)
+        if contents.directions is not None:
+            placement[:2, :2] = -contents.directions[:2, :2]
+        contents.stated["placement"] = placement.tolist()
     return contents
 
 

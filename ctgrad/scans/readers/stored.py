@@ -76,6 +76,7 @@ class Contents:
         spacing, unit: of `data` as an image. The unit of a scan may be `counts`.
         directions: of the axes of a volume that is not in our frame, as NIfTI has them.
         dicom_frames: the file and the frame of each slice, if `data` comes from DICOM.
+        settings: the `data` keys that the file decides, where the user does not.
     """
 
     data: Stored
@@ -94,6 +95,7 @@ class Contents:
     directions: np.ndarray | None = None
     unit: str | None = None
     dicom_frames: list[tuple[Path, int]] = field(default_factory=list)
+    settings: dict[str, Any] = field(default_factory=dict)
 
 
 @contextmanager

@@ -1,0 +1,125 @@
+"""Scatter, which is removed only on request. It is smooth, so it is worked out on coarse views."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.optimize import brentq, minimize_scalar
+from torch import Tensor
+from torch.nn.functional import adaptive_avg_pool2d, interpolate, max_pool2d
+
+from ctgrad.errors import InputError
+from ctgrad.geometry.checks import number
+from ctgrad.physics.scatter import Scatter as Kernel
+from ctgrad.scans.corrections.base import Block, Correction, Finding
+
+_CELLS = 128  # across a coarse view, at most
+_USUAL = 0.08  # the kernel's width over the detector's, unless the scan shows it
+_AIR = 0.02  # a line integral below this, and its neighbours', is air
+_FITTED, _AT_ONCE = 48, 1 << 22  # views; readings
+_LEAST_PRIMARY = 0.05  # of a reading
+
+
+class Scatter(Correction):
+    key, default = "data.scatter", False
+
+    def detect(self) -> Finding | None:
+        if not self.asked:
+            return None
+        if self.asked not in ("auto", True) and number(self.key, self.asked) < 0:
+            raise InputError(
+                f"data.scatter must be auto, false or a ratio above 0; got {self.asked}"
+            )
+        y, aspect = self._coarse()
+        some, fit = y[:: max(1, len(y) // _FITTED)], self.asked == "auto" or self.asked is True
+        kernel = _from_halo(some, aspect)
+        if kernel is None and fit:
+            return self.doubt(
+                "the air beside the object does not show how strong the scatter is, so none is "
+                "removed. Give data.scatter the ratio of scatter to primary, such as 0.3"
+            )
+        kernel = kernel or Kernel(0, _USUAL * y.shape[-1], aspect)
+        if not fit:
+            self._match(kernel, some)
+        field = torch.cat([kernel.field(kernel.remove(part)) for part in y.split(64)])
+        evidence = f"removed scatter of {_ratio(kernel, some):.2g} times the primary beam"
+        return self.found(self.asked, evidence, field)
+
+    def apply(self, finding: Finding, block: Block) -> Tensor:
+        field = finding.measured[np.searchsorted(self.sample.views, block.views)].to(block.y)
+        (_, height, bins), cells = self.sample.scan.shape, field.shape[1]
+        for index, row in enumerate(block.rows):
+            at = min(max((row + 0.5) * cells / height - 0.5, 0), cells - 1)
+            line = field[:, math.floor(at)].lerp(field[:, math.ceil(at)], at % 1)
+            scattered, y = interpolate(line[:, None], bins, mode="linear")[:, 0], block.y[:, index]
+            y -= (1 - scattered * y.exp()).clamp_min(_LEAST_PRIMARY).log()
+        return block.y
+
+    def _coarse(self) -> tuple[Tensor, float]:
+        """All kept views, and the height of their cells over the width."""
+        sample, (_, height, bins) = self.sample, self.sample.scan.shape
+        if height > 1 and not sample.volume:
+            raise InputError("data.scatter needs the rows of one detector, not slices or energies")
+        steps = sample.beam.to_vectors()[0, 2:].norm(dim=1).tolist()
+        cell = steps[0] * max(1, bins / _CELLS)
+        size = min(height, math.ceil(height * steps[-1] / cell)), min(bins, _CELLS)
+        views = np.arange(len(sample.views))
+        parts = np.array_split(views, min(len(views), math.prod(sample.scan.shape) // _AT_ONCE + 1))
+        frames = (torch.from_numpy(sample.glance(part, range(height))) for part in parts)
+        y = torch.cat([adaptive_avg_pool2d(each.neg_().exp_(), size) for each in frames])
+        return y.clamp_min_(1e-12).log_().neg_(), height * steps[-1] / size[0] / cell
+
+    def _match(self, kernel: Kernel, y: Tensor) -> None:
+        def excess(strength: float) -> float:
+            kernel.strength.fill_(strength)
+            return _ratio(kernel, y) - self.asked
+
+        most = next((each for each in 0.01 * 2.0 ** np.arange(12) if excess(each) > 0), None)
+        if most is None:
+            raise InputError(f"data.scatter={self.asked} is more than this scan can hold")
+        kernel.strength.fill_(brentq(excess, 0, most, rtol=1e-3))
+
+
+def _ratio(kernel: Kernel, measured: Tensor) -> float:
+    """The median of scatter over primary, behind the object."""
+    y = kernel.remove(measured)
+    behind = y > 0.1 * y[y > _AIR].median()
+    return (y - measured)[behind].expm1().median().nan_to_num().item()
+
+
+def _from_halo(y: Tensor, aspect: float) -> Kernel | None:
+    """Air beside the object reads more than air far from it. None unless that is plain to see."""
+    air = max_pool2d(y, 3, 1, 1) < _AIR
+    air &= max_pool2d((~air).float(), 3, 1, 1) == 0
+    if air.sum() < 100 or air.all():
+        return None
+    seen, primary = (-y[air]).exp().double(), y
+    seen = seen - seen.mean()
+    for _ in range(3):
+        fitted = _regression(primary, air, seen, aspect)
+        bounds = math.log(0.7), math.log(y.shape[-1] / 3)
+        best = minimize_scalar(
+            lambda at, f=fitted: f(at)[1], bounds=bounds, options={"xatol": 0.03}
+        )
+        strength, left = fitted(best.x)
+        if strength <= 0 or left > 0.8:
+            return None
+        kernel = Kernel(strength, math.exp(best.x), aspect)
+        primary = kernel.remove(y)
+    return kernel
+
+
+def _regression(
+    primary: Tensor, air: Tensor, seen: Tensor, aspect: float
+) -> Callable[[float], tuple[float, float]]:
+    """From the logarithm of a width to the best strength, and the share of variance it leaves."""
+
+    def fitted(log_width: float) -> tuple[float, float]:
+        halo = Kernel(1.0, math.exp(log_width), aspect).field(primary)[air].double()
+        halo = halo - halo.mean()
+        strength = (halo @ seen) / (halo @ halo).clamp_min(1e-30)
+        left = (seen - strength * halo).square().sum() / seen.square().sum().clamp_min(1e-30)
+        return strength.item(), left.item()
+
+    return fitted
