@@ -40,6 +40,7 @@ nav:
       - tutorials/first_reconstruction.md
       - tutorials/trained_priors.md
       - tutorials/lab_scan.md
+      - tutorials/clinical_helix.md
       - tutorials/metal.md
       - tutorials/metal_dicom.md
       - tutorials/sparse_views.md
@@ -54,7 +55,7 @@ nav:
       - tutorials/large_volume.md
   - symptoms.md
   - coming_from.md
-  - Your scans: [files.md, corrections.md, large_scans.md, runs.md, sweeps.md]
+  - Your scans: [files.md, scanners.md, corrections.md, large_scans.md, runs.md, sweeps.md]
   - Methods:
       [priors.md, conventions.md, regularizers.md, metal.md, metal_images.md, few_views.md,
        fractional_tv.md, beam_hardening.md, spectral.md, published.md]
@@ -63,7 +64,7 @@ nav:
   - Results:
       [results/priors.md, results/training.md, results/metal.md, results/few_views.md,
        results/fractional_tv.md, results/beam_hardening.md, results/spectral.md, results/corrections.md,
-       benchmarks.md]
+       results/scanners.md, benchmarks.md]
   - Reference:
       - api/geometry.md
       - api/reconstruction.md

@@ -4,6 +4,7 @@ From Stierstorfer et al., "Weighted FBP: a simple approximate 3D FBP algorithm f
 CT with good dose usage for arbitrary pitch". A slice needs half a turn of views that see it.
 """
 
+import itertools
 import math
 from typing import Any, NamedTuple, cast
 
@@ -21,6 +22,7 @@ from ctgrad.kernels.gridding import fast_length
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import readable
 
+AT_ONCE = 1 << 24  # readings that are rebinned and filtered
 _FLAT = 0.6  # Q: the part of the rows that count in full. The window falls to 0 beyond it.
 _SPOTS = 1, 2, 4  # places that a flying focal spot takes in turns
 _FITS = 0.05  # of a pixel: how far a view may lie from the even helix
@@ -60,12 +62,14 @@ def weighted_fbp(
             "row_size, or use an iterative solver, such as pdhg."
         )
     data, total = sinogram.reshape(-1, *A.sinogram_shape), sinogram.new_zeros(())
-    for spot in spots:
-        own = data[:, spot.views].flip(spot.flips) if spot.flips else data[:, spot.views]
+    # Every so many parallel views are a helix of their own, so a long scan is held only once.
+    shares = math.ceil(data[:, spots[0].views].numel() / AT_ONCE)
+    for spot, share in itertools.product(spots, range(shares)):
         center = A.grid.center[0] - spot.height, *A.grid.center[1:]
         grid = Grid(A.grid.shape, A.grid.spacing, center)
-        total = _of_one_helix(own, spot.beam, grid, A, filter, cutoff).add_(total)
-    return total.div_(len(spots)).reshape(*sinogram.shape[:-3], *A.grid.shape)
+        views, helix = _rebinned(data[:, spot.views], spot, A.sampling.bin_size, share, shares)
+        total = _of_parallel_views(views, helix, grid, A, filter, cutoff).add_(total)
+    return total.div_(len(spots) * shares).reshape(*sinogram.shape[:-3], *A.grid.shape)
 
 
 def _fitted(beam: Beam, vectors: Tensor, views: slice) -> Spot | None:
@@ -101,14 +105,11 @@ def _fitted(beam: Beam, vectors: Tensor, views: slice) -> Spot | None:
     return Spot(views, even, float(height), flips) if fits else None
 
 
-def _of_one_helix(
-    y: Tensor, beam: Any, grid: Grid, A: Projector, filter: str, cutoff: float
+def _of_parallel_views(
+    views: Tensor, helix: helical.Helix, grid: Grid, A: Projector, filter: str, cutoff: float
 ) -> Tensor:
-    views, helix = _rebinned(y, beam, A.sampling.bin_size)
-    (rows, bins), reach = (
-        views.shape[-2:],
-        max(each.abs().max() for each in grid.coordinates()[:2]),
-    )
+    rows, bins = views.shape[-2:]
+    reach = max(each.abs().max() for each in grid.coordinates()[:2])
     extra = max(0, math.ceil(math.sqrt(2) * reach / helix.step - helix.middle)) + 1
     size = fast_length(2 * (bins + extra))
     response = delayed(windowed_ramp(size, filter, cutoff, views), 2 * extra)
@@ -120,7 +121,6 @@ def _of_one_helix(
         * scale
         for part in views.split(32, 1)
     ]
-    del views
     filtered, backproject = torch.cat(parts, 1), helical.backproject
     del parts
     if readable(filtered) and not filtered.requires_grad:
@@ -131,37 +131,32 @@ def _of_one_helix(
     return backproject(filtered, window, helix._replace(middle=helix.middle + extra), grid)
 
 
-def _rebinned(y: Tensor, beam: Any, step: float) -> tuple[Tensor, helical.Helix]:
+def _rebinned(
+    y: Tensor, spot: Spot, step: float, share: int, shares: int
+) -> tuple[Tensor, helical.Helix]:
     """The ray at the fan angle γ of the view β is the parallel one at β − γ and R sin γ."""
-    radius, far, (first, last) = (
-        beam.source_to_axis,
-        beam.source_to_detector,
-        beam.angles[[0, -1]].tolist(),
-    )
+    beam = cast(Any, spot.beam)
+    radius, far = beam.source_to_axis, beam.source_to_detector
+    first, last = beam.angles[[0, -1]].tolist()
     widest = max(beam.center, beam.bins - 1 - beam.center) * beam.bin_size / far
     widest, flat = widest if beam.curved else math.atan(widest), float(not beam.curved)
     middle = math.ceil(radius * math.sin(widest) / step)
-    half_turn = max(1, round(math.pi * (beam.views - 1) / abs(last - first)))
-    start, span = min(first, last) + widest, abs(last - first) - 2 * widest
-    angles = start + torch.arange(int(span * half_turn / math.pi) + 1).double() * (
-        math.pi / half_turn
-    )
+    half_turn = max(1, math.ceil(round(math.pi * (beam.views - 1) / abs(last - first)) / shares))
+    start, apart = min(first, last) + widest, math.pi / half_turn
+    start += apart * share / shares
+    count = int((max(first, last) - widest - start) / apart) + 1
+    angles = start + apart * torch.arange(count).double()
     fan = (torch.arange(-middle, middle + 1).double() * (step / radius)).clamp(-0.99, 0.99).asin()
     view = (angles[:, None] + fan - first) * ((beam.views - 1) / (last - first))
-    bin_ = ((fan if beam.curved else fan.tan()) * (far / beam.bin_size) + beam.center).expand_as(
-        view
-    )
+    bin_ = (fan if beam.curved else fan.tan()) * (far / beam.bin_size) + beam.center
+    bin_ = (beam.bins - 1 - bin_ if -1 in spot.flips else bin_).expand_as(view)
     places = torch.stack([(2 * bin_ + 1) / beam.bins, (2 * view + 1) / beam.views], -1) - 1
-    views = grid_sample(
-        y.transpose(1, 2), places.to(y).expand(len(y), -1, -1, -1), align_corners=False
-    )
-    slope = (
-        (torch.arange(beam.rows) - beam.center_row)[:, None]
-        * fan.cos() ** flat
-        * (beam.row_size / far)
-    )
+    places = places.to(y).expand(len(y), -1, -1, -1)
+    views = grid_sample(y.transpose(1, 2), places, align_corners=False).transpose(1, 2)
+    heights = (torch.arange(beam.rows) - beam.center_row)[:, None] * beam.row_size
+    cosine = (1 + (heights * fan.cos() ** flat / far).square()).rsqrt().to(y)
     rise, per_slope = beam.pitch / (2 * math.pi), far / beam.row_size
     helix = helical.Helix(
         start, half_turn, middle, step, radius, rise, beam.center_row, per_slope, flat
     )
-    return views.transpose(1, 2) * (1 + slope.square()).rsqrt().to(y), helix
+    return (views.flip(-2) if -2 in spot.flips else views) * cosine, helix

@@ -127,14 +127,20 @@ class Layout:
         """Why FBP does not apply to this scan, if it does not."""
         if self.grid.ndim == 2:
             return None
-        height, rise = (
-            vectors[:, 1 if self.kind == "parallel" else 0, 2],
-            norm(vectors[:, 3]).mean(),
-        )
-        if height.max() - height.min() > 0.05 * self.detector[0] * rise:
+        source, middle = vectors[:, 0], vectors[:, 1]
+        travel = _spread((middle if self.kind == "parallel" else source)[:, 2])
+        if self.kind != "parallel" and travel < 0.05 * (radius := norm(source[:, :2])).min():
+            # A gantry that flexes still aims at one height.
+            aim = source.lerp(middle, radius / norm((middle - source)[:, :2]))
+            travel = min(travel, _spread(aim[:, 2]))
+        if travel > 0.05 * self.detector[0] * norm(vectors[:, 3]).mean():
             return (
                 "a scan that moves along the axis, other than an even helix with a centred detector"
             )
         if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
             return "a scan whose detector rows do not lie across the axis"
         return None
+
+
+def _spread(values: Tensor) -> float:
+    return (values.max() - values.min()).item()

@@ -38,6 +38,14 @@ def test_the_differentiable_path_is_the_same_map():
     assert (torch.autograd.grad(product, y)[0] * y).sum().item() == pytest.approx(product.item())
 
 
+def test_a_long_scan_in_shares_gives_the_same_image(monkeypatch):
+    A = Projector(helix(12.0), GRID)
+    y = sum(0.02 * shape.chords(A.beam) for shape in SHAPES)
+    whole = fbp(y, A)
+    monkeypatch.setattr("ctgrad.analytic.helical.AT_ONCE", y.numel() // 2 + 1)
+    assert distance(fbp(y, A), whole) < 1e-3
+
+
 def test_uneven_steps_are_refused():
     A = Projector(helix(12.0)[[*range(100), *range(120, 300)]], GRID)
     with pytest.raises(InputError, match="even helix"):

@@ -126,6 +126,9 @@ def flexing(seed=0):
     vectors = ConeBeam(150, 24, 72, 8.0, 700, 1100, center=37.0).to_vectors()
     phase = torch.arange(150) * (math.pi / 75) + seed
     vectors[:, 1] += 6 * phase.sin()[:, None] * vectors[:, 2] / 8 + 4 * phase.cos()[:, None] / 3
+    vectors[:, :2, 2] += phase.sin()[:, None] * torch.tensor(
+        [7.0, -4.0]
+    )  # it nods about the origin
     return VectorBeam(vectors, 72, 24)
 
 

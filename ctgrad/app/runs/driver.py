@@ -102,6 +102,9 @@ class Run(Generic[Part]):
         config = self.source.config | {"device": self.folder.config["device"]}
         self.folder.finish(methods.filled(config, _shared(result.parameters)), metrics)
         results = summary.results(self.name, metrics, self.solver)
+        found = any(line.endswith("metal found") for line in result.lines)
+        if found and self.name == "fs_pdhg":
+            results.append("for the tissue beside the metal, algo=poly_mar gives a better image")
         summary.say([*result.lines, *results, f"written to {self.folder.path}"])
         return metrics
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import torch
 
+from ctgrad.analytic.helical import AT_ONCE
 from ctgrad.app import methods
 from ctgrad.app.runs import summary
 from ctgrad.app.settings import Config
@@ -134,7 +135,9 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
 def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
     if methods.is_fbp(config) and A.sampling.rebins:
         rays, voxels = with_rebinning(slab, A).numbers(A)
-        return 4 * (_HELICAL * rays + 2 * voxels)
+        return 4 * (
+            rays + _HELICAL * (rays if A.sampling.skewed else min(rays, AT_ONCE)) + 2 * voxels
+        )
     rays, voxels = slab.numbers(A)
     sinograms, images = (1, 2.6) if methods.is_fbp(config) else _held(config, rays + voxels, True)
     return 4 * (sinograms * rays + images * voxels)
