@@ -63,7 +63,8 @@ def xcist(parts: list[tuple], rows: int, bins: int, size: float):
         lines += [f"object.clip{{{n}}} = [];"]
     Path("body.ppm").write_text("\n\n".join(lines) + "\n")
     folder = Path(gecatsim.__file__).parent / "examples/cfg"
-    names = "Phantom_Sample_Analytic Protocol_Sample_Helical Scanner_Sample_generic Recon_Sample_Helical"
+    names = "Phantom_Sample_Analytic Protocol_Sample_Helical Scanner_Sample_generic"
+    names += " Recon_Sample_Helical"
     ct = gecatsim.CatSim(*(str(folder / name) for name in names.split()))
     ct.resultsName, ct.phantom.filename, ct.protocol.bowtie = "out", "body.ppm", ""
     ct.scanner.detectorRowCount = ct.scanner.detectorRowsPerMod = rows
@@ -246,7 +247,8 @@ def length() -> None:
         slabs = json.loads(Path(f"out{views}/metrics.json").read_text()).get("slabs", 1)
         level = 5e4 * np.abs(image[:, 100:156, 100:156].mean((1, 2)) - 0.02).max()
         print(
-            f"{views} views to {image.shape}: {seconds:.0f} s, {peak:.2f} GB, {slabs} slabs, water within {level:.1f} HU"
+            f"{views} views to {image.shape}: {seconds:.0f} s, {peak:.2f} GB, "
+            f"{slabs} slabs, water within {level:.1f} HU"
         )
 
 

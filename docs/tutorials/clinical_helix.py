@@ -16,7 +16,7 @@ size = int(sys.argv[1]) if len(sys.argv) > 1 else 96  # pixels across
 
 # State the scanner. The angles go on over three turns, and `pitch` is the mm of one turn. Here that
 # is about the height of the rows at the axis.
-step = 360 / size
+step = 120 / size
 angles = torch.arange(-2 * size, 2 * size) * (1.5 * torch.pi / size)
 beam = ctgrad.ConeBeam(
     angles, rows=12, bins=size + 8, bin_size=1.8 * step, source_to_axis=595,
@@ -24,9 +24,9 @@ beam = ctgrad.ConeBeam(
 )  # fmt: skip
 grid = ctgrad.Grid((16, size, size), step)
 
-# Scan a torso at a low dose.
+# Scan a small torso at a low dose.
 torso = phantoms.torso().with_implants([])
-y = phantoms.simulate(torso, beam, grid, noise=physics.PoissonNoise(2e4)).sinogram
+y = phantoms.simulate(torso, beam, grid, noise=physics.PoissonNoise(5e3)).sinogram
 
 # FBP sees that this is a helix, and weights the rows to suit it.
 images = {"FBP": ctgrad.fbp(y, ctgrad.Projector(beam, grid))[8]}
@@ -40,6 +40,6 @@ images["PDHG"] = volume[len(volume) // 2]
 # Show the middle slice of each, in a soft-tissue window.
 _, panels = plt.subplots(1, len(images), figsize=(3 * len(images), 3.2), layout="tight")
 for panel, (title, image) in zip(panels, images.items(), strict=True):
-    panel.imshow(image, cmap="gray", vmin=0.012, vmax=0.028)
+    panel.imshow(image, cmap="gray", vmin=0.016, vmax=0.03)
     panel.set(title=title, xticks=[], yticks=[])
 plt.show()
