@@ -143,10 +143,13 @@ def own_thorax() -> np.ndarray:
     return 1000 * (image / attenuation("water", 70.0) - 1).numpy()
 
 
-def tissues(example: Path, number: int) -> dict[str, np.ndarray]:
-    """Water and bone. The image's own metal gives way to the tissue around it."""
+def anatomy(example: Path, number: int) -> np.ndarray:
     path = example / f"AAPM_datachallenge/scoring/submission/{number:02}.raw"
-    image = np.fromfile(path, "<f4").reshape(SIZE, SIZE) if number else own_thorax()
+    return np.fromfile(path, "<f4").reshape(SIZE, SIZE) if number else own_thorax()
+
+
+def tissues(image: np.ndarray) -> dict[str, np.ndarray]:
+    """Water and bone, from HU. The image's own metal gives way to the tissue around it."""
     metal = ndimage.binary_dilation(image > 4500, iterations=2)
     nearest = ndimage.distance_transform_edt(metal, return_distances=False, return_indices=True)
     filled = ndimage.gaussian_filter(image[tuple(nearest)].clip(max=400), 3)
@@ -192,9 +195,9 @@ def scan(example: Path, case: Case, maps: list[tuple[str, np.ndarray]], noise: b
     return np.fromfile("out.prep", "<f4").reshape(1000, 900)
 
 
-def make(example: Path, case: Case) -> dict[str, np.ndarray]:
+def make(example: Path, image: np.ndarray, case: Case) -> dict[str, np.ndarray]:
     """`clean` is the scan without metal and noise, and `cover` each pixel's share of metal."""
-    body, taken, metals = tissues(example, case.anatomy), np.zeros((SIZE * FINER,) * 2, bool), {}
+    body, taken, metals = tissues(image), np.zeros((SIZE * FINER,) * 2, bool), {}
     for implant in case.implants:
         own = paint(implant, case.pixel) & ~taken
         metals[implant.material], taken = metals.get(implant.material, False) | own, taken | own
@@ -211,4 +214,5 @@ if __name__ == "__main__":
     cache.mkdir(parents=True, exist_ok=True)
     for name, case in (DEVELOPMENT | HELD_OUT | PICTURE).items():
         if name in (sys.argv[3:] or [name]) and not (cache / f"{name}.npz").exists():
-            np.savez_compressed(cache / f"{name}.npz", **make(example, case))
+            made = make(example, anatomy(example, case.anatomy), case)
+            np.savez_compressed(cache / f"{name}.npz", **made)

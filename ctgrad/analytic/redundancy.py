@@ -77,7 +77,8 @@ def _gram(system: System, like: Tensor) -> Tensor:
     """The quadratic form in (1, bin, row) that gives the squared length of a ray's direction."""
     kind = Layout.decode(system.layout).kind
     headings = ray_frames(system.vectors, kind)[:, 1]
-    headings = headings * headings.new_tensor([1, kind != "curved", 1])[:, None]  # an arc keeps it
+    if kind == "curved":  # along an arc, the length stays the same
+        headings = headings.index_fill(1, torch.tensor(1, device=headings.device), 0)
     return headings @ headings.mT
 
 

@@ -16,7 +16,11 @@ def noise_level(lines: Any, ndim: int | None = None, growth: Tensor | None = Non
         ndim: the last axes that share one level; all by default.
         growth: how much more noise each sample has than that level.
     """
-    bends = torch.as_tensor(lines).diff(n=2).abs_()
+    bends = (
+        (lines if isinstance(lines, Tensor) else torch.as_tensor(lines, device="cpu"))
+        .diff(n=2)
+        .abs_()
+    )
     bends = bends if growth is None else bends / growth[..., 1:-1]
     bends = bends.flatten(0 if ndim is None else -ndim)
     middle = bends.nanmedian(-1).values if bends.shape[-1] else bends.sum(-1)

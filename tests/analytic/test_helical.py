@@ -42,7 +42,7 @@ def test_a_long_scan_in_shares_gives_the_same_image(monkeypatch):
     A = Projector(helix(12.0), GRID)
     y = sum(0.02 * shape.chords(A.beam) for shape in SHAPES)
     whole = fbp(y, A)
-    monkeypatch.setattr("ctgrad.analytic.helical.AT_ONCE", y.numel() // 2 + 1)
+    monkeypatch.setattr("ctgrad.analytic.helical.AT_ONCE", y.numel() // 3 + 1)  # of 45 views
     assert distance(fbp(y, A), whole) < 1e-3
 
 

@@ -12,7 +12,7 @@ from torch import nn
 
 import ctgrad
 from ctgrad import ConeBeam, FanBeam, Grid, InputError, ParallelBeam, Projector, VectorBeam
-from ctgrad.geometry.rays import projection_matrices, ray_frames
+from ctgrad.geometry.rays import arc_step, projection_matrices, ray_frames
 from tests.scenes import SCENES, distance, noise
 
 beams = pytest.mark.parametrize("beam", [beam for beam, _ in SCENES.values()], ids=SCENES)
@@ -125,7 +125,14 @@ def test_a_point_on_a_ray_projects_to_that_rays_bin(scene):
     matrices = projection_matrices(ray_frames(beam.to_vectors(), beam.kind), beam.kind)
     image = (matrices @ points[..., None])[..., 0]
     expected = [1 - (beam.bins - 1) / 2, -(beam.detector[0] - 1) / 2][: beam.ndim - 1]
-    close(image[:, 1:] / image[:, :1], [expected] * beam.views)
+    found = image[:, 1:] / image[:, :1]
+    if beam.kind == "curved" and beam.ndim == 3:
+        frames = ray_frames(beam.to_vectors(), beam.kind)
+        ahead, up = frames[:, 1, 0], frames[:, 1, 2]
+        level, step = (ahead * up).sum(-1) / up.square().sum(-1), arc_step(frames)
+        angle = (found[:, 0] * step).atan()
+        found = torch.stack([angle / step, (found[:, 1] + level) * angle.cos() - level], 1)
+    close(found, [expected] * beam.views)
 
 
 @beams

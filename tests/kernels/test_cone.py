@@ -112,8 +112,8 @@ def test_fdk_puts_an_ellipsoid_where_it_is():
 
 
 def test_an_uneven_helix_is_refused_by_fbp_and_solved_by_cgls():
-    beam = ConeBeam(
-        np.linspace(-12, 12, 90) + 0.05 * (np.arange(90) % 2), 8, 24, 2.0, 70, 120, pitch=6.0
+    beam = ConeBeam(  # steps that alternate would be a flying focal spot
+        np.linspace(-12, 12, 90) + 0.05 * (np.arange(90) % 3), 8, 24, 2.0, 70, 120, pitch=6.0
     )
     A, shape = Projector(beam, Grid((20, 20, 20), 1.2)), Ellipse((1, -1, 1), (8, 7, 9))
     y = 0.02 * shape.chords(beam).float()

@@ -1,5 +1,6 @@
 """Other libraries as back ends: ASTRA's CPU projectors for real, and CUDA code by stand-ins."""
 
+import contextlib
 import importlib
 import sys
 from collections import OrderedDict
@@ -80,7 +81,9 @@ def test_without_a_gpu_or_with_a_curved_detector_it_says_what_to_do(monkeypatch,
 @pytest.mark.parametrize("scene", SPATIAL)
 def test_the_axes_handed_to_astra_in_3d(monkeypatch, scene):
     stand_ins.astra_gpu(monkeypatch)
-    assert_like_the_reference(*SCENES[scene], "astra")
+    refused = pytest.raises(BackendError, match="cannot express a curved detector")
+    with refused if SCENES[scene][0].kind == "curved" else contextlib.nullcontext():
+        assert_like_the_reference(*SCENES[scene], "astra")
 
 
 @pytest.mark.parametrize("scene", [*SPATIAL, "parallel", "fan"])

@@ -28,12 +28,10 @@ def dry_run(source: Source, device: torch.device, folder: Path) -> None:
     )
     A, work = Projector(source.beam, source.support), 1.0
     if resources.in_slabs(source, device):
-        slabs = resources.slabs(source, device)
-        needed = max(resources.slab_memory(slab, A, source.config) for slab in slabs)
-        needed, parts = (
-            needed + resources.scratch(source.config, device),
-            f", for each of {len(slabs)} slabs",
-        )
+        slabs, overlapped = resources.slabs(source, device), resources.overlaps(source, device)
+        needed = max(resources.slab_memory(each, A, source.config, overlapped) for each in slabs)
+        needed += resources.scratch(source.config, device)
+        parts = f", for each of {len(slabs)} slabs"
         work = sum(len(slab.solved) for slab in slabs) / A.grid.shape[0]
     allowed = resources.memory_allowed(source.config, device)
     keys = {k: v for k, v in source.config["geometry"].items() if not isinstance(v, list | None)}

@@ -126,13 +126,12 @@ def slabs(source: Source, device: torch.device, slices: range | None = None) -> 
     )
 
     def fits(slab: Slab) -> bool:
-        beside = 4 * sum(slab.numbers(A)) if ahead else 0
-        return slab_memory(slab, A, config) + beside <= left and 4 * slab.numbers(A)[0] <= on_host
+        return slab_memory(slab, A, config, ahead) <= left and 4 * slab.numbers(A)[0] <= on_host
 
     return list(shadows.cut(wanted, iterative, fits))
 
 
-def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
+def slab_memory(slab: Slab, A: Projector, config: Config, overlapped: bool = False) -> float:
     if methods.is_fbp(config) and A.sampling.rebins:
         rays, voxels = with_rebinning(slab, A).numbers(A)
         return 4 * (
@@ -140,7 +139,7 @@ def slab_memory(slab: Slab, A: Projector, config: Config) -> float:
         )
     rays, voxels = slab.numbers(A)
     sinograms, images = (1, 2.6) if methods.is_fbp(config) else _held(config, rays + voxels, True)
-    return 4 * (sinograms * rays + images * voxels)
+    return 4 * ((sinograms + overlapped) * rays + (images + overlapped) * voxels)
 
 
 def with_rebinning(slab: Slab, A: Projector) -> Slab:
