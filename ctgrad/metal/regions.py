@@ -9,7 +9,8 @@ from ctgrad.operators.projector import Projector
 
 Box = tuple[slice, ...]
 
-_VIEWS = {2: 160, 3: 60}  # at least
+_VIEWS = {2: 160, 3: 60}  # in a turn, at least
+_LARGE = 1 << 17  # pixels: for fewer, laying out a projector's rays costs more than a projection
 
 
 def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
@@ -36,23 +37,31 @@ def box_projector(A: Projector, box: Box, finer: int = 1) -> Projector:
     return Projector(beam, A.grid.part(box).refined(finer))
 
 
+def view_step(A: Projector, least: float) -> int:
+    """A step that leaves at least so many views in a turn. If it can, it keeps the four quarters of
+    the scan alike, as the kernels then do four views at once."""
+    views = A.sinogram_shape[0]
+    most = max(1, int(views / (least * max(1, round(A.beam.span() / math.tau)))))
+    return next((step for step in range(most, most // 2, -1) if views % (4 * step) == 0), most)
+
+
 def sparse_views(y: Tensor, A: Projector) -> tuple[Tensor, Projector]:
     """One sinogram and its projector, with no more views than it takes to find metal."""
-    step = max(1, len(y) // _VIEWS[A.grid.ndim])
+    step = view_step(A, _VIEWS[A.grid.ndim])
     vectors = A.beam.to_vectors().detach()[::step].clone()
     return y[::step], Projector(A.beam.along(vectors, A.beam.shape[-1]), A.grid)
 
 
-def trace_of(mask: Tensor, A: Projector) -> Tensor:
-    """The rays that meet one mask. Only its own part of the grid is projected, if that is small."""
+def lengths_in(mask: Tensor, A: Projector) -> Tensor:
+    """Of each ray, in one mask. Only its own part of the grid is projected, if that is small."""
     if not mask.any():
-        return mask.new_zeros(A.sinogram_shape)
+        return mask.new_zeros(A.sinogram_shape, dtype=torch.float32)
     box = bounding_box(mask, 2)
-    if _worth_a_projector(box, A):
+    if (A.grid.ndim == 3 or A.grid.size >= _LARGE) and 4 * mask[box].numel() < A.grid.size:
         mask, A = mask[box], box_projector(A, box)
-    return A(mask.float()) > 1e-3 * min(A.grid.spacing)
+    return A(mask.float())
 
 
-def _worth_a_projector(box: Box, A: Projector) -> bool:
-    """A new projector must lay out its rays, which in 2D costs more than a projection does."""
-    return A.grid.ndim == 3 and 4 * math.prod(s.stop - s.start for s in box) < A.grid.size
+def trace_of(mask: Tensor, A: Projector) -> Tensor:
+    """The rays that meet one mask."""
+    return lengths_in(mask, A) > 1e-3 * min(A.grid.spacing)

@@ -51,11 +51,13 @@ def flat_place(bin_: float, arc_step: float) -> tuple[float, float]:
 @kernel
 def _atan(opposite: float, adjacent: float, radius: float) -> float:
     """The angle, by two halvings and a series: unlike `atan2`, this compiles to vector code."""
+    real = type(radius)
     t = opposite / (adjacent + radius)
-    t = t / (1 + np.sqrt(1 + t * t))
-    s = t * t
-    tail = 1 / 9 - s * (1 / 11 - s * (1 / 13 - s * (1 / 15 - s * (1 / 17 - s / 19))))
-    return 4 * t * (1 - s * (1 / 3 - s * (1 / 5 - s * (1 / 7 - s * tail))))
+    t = t / (real(1) + np.sqrt(real(1) + t * t))
+    series = real(0)
+    for odd in range(19, 0, -2):
+        series = real(1 / odd) - t * t * series
+    return real(4) * t * series
 
 
 @kernel
@@ -67,7 +69,8 @@ def locate(
 
     `shares` gets the fractions along the bins and the rows, and the weight.
     """
-    real, arc_step, lift = shares.dtype.type, matrix[3, 0], matrix[3, 1]
+    real = shares.dtype.type
+    arc_step, lift = real(matrix[3, 0]), real(matrix[3, 1])
     across, up, weight = shares[0], shares[1], shares[2]
     w = matrix[0, 0] * plane + matrix[0, 1] * row + matrix[0, 3]
     wb = matrix[1, 0] * plane + matrix[1, 1] * row + matrix[1, 3]
@@ -76,10 +79,12 @@ def locate(
     depth1, side1, height1 = real(matrix[0, 2]), real(matrix[1, 2]), real(matrix[2, 2])
     if arc_step:
         for i in range(len(cell)):
-            depth, side = w + i * matrix[0, 2], (wb + i * matrix[1, 2]) * arc_step
+            x = real(np.int32(i))
+            depth, side = depth0 + x * depth1, (side0 + x * side1) * arc_step
             radius = np.sqrt(depth * depth + side * side)
-            weight[i], across[i] = 1 / (radius * radius), _atan(side, depth, radius) / arc_step
-            up[i] = (wr + i * matrix[2, 2] + lift * depth) / radius - lift
+            inverse = real(1) / radius
+            weight[i], across[i] = inverse * inverse, _atan(side, depth, radius) / arc_step
+            up[i] = (height0 + x * height1 + lift * depth) * inverse - lift
     else:
         for i in range(len(cell)):
             x = real(np.int32(i))

@@ -31,6 +31,11 @@ class Bone(NamedTuple):
     shading: Tensor  # image: the FBP of `pattern`
     first: Tensor  # a first estimate of c t̄
 
+    def thinned(self, step: int) -> "Bone":
+        """For every `step`th view."""
+        path, pattern, probe = (each[:, ::step] for each in self[:3])
+        return self._replace(path=path, pattern=pattern, probe=step * probe)
+
 
 def bone_model(
     image: Tensor, sinogram: Tensor, background: Tensor, used: Tensor, A: Projector

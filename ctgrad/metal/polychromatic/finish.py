@@ -8,38 +8,62 @@ from ctgrad.metal.polychromatic.hardening import spread, sums
 from ctgrad.operators.filters import interpolate, smoothed
 from ctgrad.operators.projector import ForwardModel
 from ctgrad.solvers.tuning.start import rough_image
-from ctgrad.solvers.tuning.statistics import item_sum, ratio
+from ctgrad.solvers.tuning.statistics import ratio
 
-_NOISE = (
-    0.006  # of the background: the size of the finest detail that is halved at a texture of 0.5
-)
-_MOST_MISSING = 0.15  # of a pixel's rays: more are not made up for, as that would raise streaks
+_MOST_MISSING = 0.3  # of a pixel's rays: more are not made up for, as that would raise streaks
 _FAINT = 0.2  # of the background: a smaller departure from it may be a streak
 _DOUBT = 0.8  # the part of such a departure that goes, along rays that have no weight
+_BLOCK = {2: 8, 3: 4}  # pixels: detail and noise are measured in such blocks
+_UNSEEN = 0.1  # of the noise's power: so much detail may lie under it
 
 
-def lost_detail(
-    residual: Tensor,
-    share: Tensor,
-    seen: Tensor,
-    texture: Tensor,
-    background: Tensor,
-    A: ForwardModel,
+def ordinary(
+    tissue: Tensor, residual: Tensor, share: Tensor, texture: Tensor, A: ForwardModel
 ) -> Tensor:
-    """What TV has flattened: the FBP of `residual`, where rays count by a `share` of 0 to 1.
+    """`tissue` as FBP would show it: with FBP's blur, and the texture that its `residual` holds.
 
-    `seen` is the mean share of each pixel's rays. Up to a `texture` of 0.5 the coarser half of the
-    detail fades in. The finer half holds most of the noise, and follows under a Wiener filter that
-    opens fully at 1, except where many rays are missing.
+    Rays count by a `share` of 0 to 1. Up to a `texture` of 0.5 both fade in.
     """
     inpainted = torch.lerp(interpolate(residual, share < 0.999), residual, share.square())
-    detail = rough_image(inpainted, A, "ramp") / seen.clamp_min(1 - _MOST_MISSING)
-    coarse = smoothed(detail, A.grid.ndim, 1 / 4)
-    power = item_sum((detail - coarse).square(), A) / A.grid.size
-    allowed = (texture * _NOISE * background).square()
-    fine = ratio(allowed, allowed + (1 - texture).square() * power)
-    fine = fine * (seen / (1 - _MOST_MISSING)).clamp(max=1).square()
-    return (2 * texture).clamp(max=1) * torch.lerp(coarse, detail, fine)
+    seen = ratio(A.T(share), A.T(torch.ones_like(share[:1])), 1.0).clamp_min(1 - _MOST_MISSING)
+    detail = sum(_wiener(*_fbp_and_noise(inpainted, A), texture)) / seen
+    blurred, aliasing = _fbp_and_noise(A(tissue), A)
+    blur = sum(_wiener(blurred - tissue, aliasing, texture)[:-1])
+    return tissue + (2 * texture).clamp(max=1) * (blur + detail)
+
+
+def _fbp_and_noise(y: Tensor, A: ForwardModel) -> tuple[Tensor, Tensor]:
+    """The even views less the odd ones hold no image, and as much noise as all views do."""
+    sign = 1 - 2 * (torch.arange(y.shape[1], device=y.device) % 2)
+    alternating = (y.movedim(1, -1) * sign).movedim(-1, 1)
+    return rough_image(y, A, "ramp"), rough_image(alternating, A, "ramp")
+
+
+def _wiener(image: Tensor, noise: Tensor, texture: Tensor) -> list[Tensor]:
+    """Three bands, from fine to coarse. Each is kept where it stands out from that of `noise`.
+
+    A `texture` of 0.5 gives the least error, and 1 keeps everything.
+    """
+    ndim, rest, bands = image.ndim - 1, torch.stack([image, noise]), []
+    for passes in (1, 4):
+        finer = rest
+        for _ in range(passes):
+            rest = smoothed(rest, ndim, 1 / 4)
+        bands.append(finer - rest)
+    kept = []
+    for band in (*bands, rest):
+        power = _local_mean(band.square(), ndim)
+        signal = texture * torch.maximum(power[0] - power[1], _UNSEEN * power[1])
+        kept.append(band[0] * ratio(signal, signal + (1 - texture) * power[1]))
+    return kept
+
+
+def _local_mean(images: Tensor, ndim: int) -> Tensor:
+    shape, resize = images.shape[-ndim:], torch.nn.functional.interpolate
+    blocks = resize(images, [-(-size // _BLOCK[ndim]) for size in shape], mode="area")
+    return resize(
+        smoothed(blocks, ndim, 1 / 3), shape, mode="bilinear" if ndim == 2 else "trilinear"
+    )
 
 
 def faint_streaks(

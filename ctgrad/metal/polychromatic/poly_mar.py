@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ctgrad.geometry.checks import count
+from ctgrad.metal import regions
 from ctgrad.metal.baselines.discarding import normalised
 from ctgrad.metal.finding.trace import metal_weights
 from ctgrad.metal.polychromatic import bone, finish, hardening
-from ctgrad.metal.polychromatic.cells import Cells, sort_rays
-from ctgrad.metal.polychromatic.hardening import cell_mean, pick, put
+from ctgrad.metal.polychromatic.cells import sort_rays
+from ctgrad.metal.polychromatic.hardening import pick
+from ctgrad.metal.polychromatic.readings import Readings
 from ctgrad.metal.prior import tissue_level
 from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalMasks, MetalSolver, MetalValues
@@ -22,10 +25,9 @@ from ctgrad.solvers.tuning import statistics
 from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import ratio
 
-# Parts of a typical line integral:
-_MODEL_ERROR = 0.008  # what the fit misses in a pixel whose rays all meet metal. It raises λ there.
-_LEAST_ERROR = 0.003  # of a ray through metal, however well its cell is fitted
-_LINEAR = 0.7  # a larger excess is bent in ways that no plane shows, so its variance is raised
+# Of a typical line integral: what the fit misses in a pixel whose rays all meet metal. It raises λ.
+_MODEL_ERROR = 0.008
+_VIEWS, _VIEWS_PER_PIXEL = 180, 0.35  # in a turn: the fewest that the iterations use
 
 # The pixels of the metal and its rim take up the errors of the outline, and are not shown.
 _RIM = 0.05  # their part of λ
@@ -47,31 +49,36 @@ class State(NamedTuple):
         return self.main.image
 
 
+class Scan(NamedTuple):
+    """Some or all of the views."""
+
+    y: Tensor
+    skeleton: bone.Bone
+    readings: Readings
+
+    def linearised(self, hardening: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:
+        """What each ray says about the tissue, and W², which is how much that counts."""
+        y = torch.addcmul(self.y, hardening, self.skeleton.pattern)
+        return self.readings.linearised(y, projection)
+
+
 class PolyValues(MetalValues, pdhg.PDHGValues):
     texture: Tensor
     distrust: Tensor
     # From `prepare`:
+    whole: Scan
+    sparse: Scan  # the views that the iterations use
     level: Tensor  # a typical line integral through the tissue
     background: Tensor  # soft tissue's attenuation
-    columns: Tensor  # image: Aᵀ 1
     noise: Tensor  # of a weighted ray
     weight_map: Tensor  # image: what multiplies λ
     rim: Tensor  # image: the metal and the pixels that touch it
     slack: Tensor  # image: how far a pixel may fall below the lower bound
-    skeleton: bone.Bone
-    cells: Cells
-    # For each ray of the cells:
-    basis: Tensor  # of what the fit takes as given
-    measured: Tensor  # its reading, free of that basis
-    inflation: Tensor  # of its variance
-    cell_weights: Tensor  # the mean W of its cell
     # From `tune`:
-    squared_weights: Tensor
+    trusted: Scan  # `sparse`, with the distrust
     floor: Tensor | None  # image: the lower bound less the slack
     decay: Tensor  # of the multiplier, at the full balance
     bone_step: Tensor  # likewise
-    variance_gain: Tensor  # for each ray of the cells: turns its fit's variance into a noise
-    variance_floor: Tensor
 
 
 class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
@@ -114,83 +121,86 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         distrust: Value = 0.4,
         balance: Value = 30.0,
         inner_steps: int = 5,
+        view_step: int | None = None,
         **options: Any,
     ) -> None:
         options |= {"balance": balance, "inner_steps": inner_steps}
         super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.metal = MetalMasks("none") if metal is None else metal
         self.inner_momentum = _MOMENTUM
+        self.view_step = view_step if view_step is None else count("view_step", view_step)
         self.declare("above 0", distrust=distrust)
         self.declare("from 0 to 1", texture=texture)
 
     def prepare(self, problem: Problem[PolyValues]) -> Problem[PolyValues]:
         """The start is one pass of NMAR, whose sinogram also sets the weights and the noise."""
-        _, y, weights, x0, values = problem = self.find(problem)
-        A = values.projector
-        found, missing = values.found, grown(values.found.trace, 1, 2)
-        missing = missing if weights is None else missing | (weights == 0)
-        tissue, _ = normalised(y, missing, rough_image(interpolate(y, missing), A), found, A)
+        _, y, given, x0, values = problem = self.find(problem)
+        A, found, ndim = values.projector, values.found, problem.grid.ndim
+        missing = grown(found.trace, 1, 2)
+        missing = missing if given is None else missing | (given == 0)
+        usable = ~values.blocked if given is None else ~values.blocked & (given != 0)
+        step = self.view_step or regions.view_step(
+            A, max(_VIEWS, _VIEWS_PER_PIXEL * A.grid.shape[-1])
+        )
+        cells, few_cells = sort_rays(y, values.rough, usable, found, A, step)
+
+        bridged = interpolate(y, missing)
+        weights = usable * (metal_weights(bridged, A, found, "none") if given is None else given)
+        tissue, _ = normalised(y, missing, rough_image(bridged, A), found, A)
         image, level = rough_image(tissue, A), statistics.level(tissue, A)
         skeleton, image = bone.bone_model(image, tissue, found.background, ~missing, A)
-        weights = metal_weights(tissue, A, found, "none") if weights is None else weights
-        weights, start = weights * ~values.blocked, image if x0 is None else x0
-        problem = super().prepare(problem._replace(y=tissue, weights=weights * ~missing, x0=start))
+        whole = Scan(y, skeleton, Readings.of(y, tissue, weights, skeleton.path, cells, level))
 
-        cells = sort_rays(y, values.rough, weights != 0, found, A)
-        basis = hardening.orthonormal(pick(skeleton.path, cells), cells)
-        typical = problem.values.typical_weight
-        noise = (
-            problem.values.statistics.gradient_noise / (typical * statistics.curvature(A, y)).sqrt()
-        )
-        uneven = (smoothed(image, A.grid.ndim) - found.background).abs() > 0.25 * found.background
-        columns = A.T(torch.ones_like(y[:1]))
-        shadowed = ratio(A.T(missing.to(y)), columns)
-        model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, A.grid.ndim, 3)
-        rim = grown(cells.cover > 0.5, A.grid.ndim) | (cells.cover > 0)
+        y, tissue, weights, missing = (each[:, ::step] for each in (y, tissue, weights, missing))
+        skeleton, A = skeleton.thinned(step), A[::step] if step > 1 else A
+        sparse = Scan(y, skeleton, Readings.of(y, tissue, weights, skeleton.path, few_cells, level))
+        start = image if x0 is None else x0
+        problem = super().prepare(Problem(A, tissue, weights * ~missing, start, values))
+
+        typical, own = problem.values.typical_weight, problem.values.statistics
+        noise = own.gradient_noise / (typical * statistics.curvature(A, y)).sqrt()
+        uneven = (smoothed(image, ndim) - found.background).abs() > 0.25 * found.background
+        shadowed = ratio(A.T(missing.to(y)), A.T(torch.ones_like(y[:1])))
+        model_error = _MODEL_ERROR * level * shadowed * ~grown(uneven, ndim, 3)
+        rim = grown(cells.cover > 0.5, ndim) | (cells.cover > 0)
         background = tissue_level(image, found.background, A)
-        squared_excess = pick((y - tissue) / level, cells).square()
+        raised = (1 + typical * (model_error / noise).square()).sqrt()
         return problem._replace(y=y, weights=weights).having(
+            whole=whole,
+            sparse=sparse,
+            statistics=own._replace(  # of all the views, so that λ means the same with fewer
+                gradient_noise=own.gradient_noise * step**0.5,
+                image_noise=own.image_noise / step**0.5,
+            ),
             level=level,
-            columns=columns,
             background=background,
             noise=noise,
-            weight_map=torch.where(
-                rim, _RIM, (1 + typical * (model_error / noise).square()).sqrt()
-            ),
+            weight_map=torch.where(rim, _RIM, raised) / step,
             rim=rim,
             slack=rim * (_SLACK * background),
-            skeleton=skeleton,
-            cells=cells,
-            basis=basis,
-            measured=hardening.unexplained(pick(y / level, cells), basis, cells),
-            inflation=1 + (cell_mean(squared_excess, basis, cells) / _LINEAR**2).square(),
-            cell_weights=cell_mean(pick(weights, cells), basis, cells),
         )
 
     def tune(self, problem: Problem[PolyValues]) -> Problem[PolyValues]:
         values = (problem := super().tune(problem)).values
         weight = values.regularizer.scaled_weight * values.weight_map
         prior = values.regularizer.replace(scaled_weight=weight)
-        scale = (values.distrust * (values.level / values.noise).square()).flatten(1)
-        gain = scale * values.inflation * values.cell_weights.square()
         relative_step = values.multiplier_step / values.typical_weight
         return problem.having(
             regularizer=self.regularizer.with_step(prior, values.dual_step),
-            squared_weights=problem.weights.square(),
+            trusted=_distrusted(values.sparse, values),
             floor=None if values.lower is None else values.lower - values.slack,
             decay=self.precondition * _SMOOTH_ERROR * relative_step,
             bone_step=bone.DAMPING / values.balance,
-            variance_gain=gain,
-            variance_floor=gain * _LEAST_ERROR**2 + 1e-6,
         )
 
     def init(self, problem: Problem[PolyValues]) -> State:  # type: ignore[override]
-        first = problem.values.skeleton.first
+        first = problem.values.sparse.skeleton.first
         warm_up = (_FIRST_BALANCE / problem.values.balance).clamp(max=1).expand_as(first)
         return State(super().init(problem), first, warm_up, first.new_zeros(len(first)))
 
     def step(self, state: State, problem: Problem[PolyValues]) -> State:  # type: ignore[override]
-        y, squared_weights = self._linearised(state, problem)
+        projection = state.main.sinogram - state.main.gap
+        y, squared_weights = problem.values.trusted.linearised(state.bone, projection)
         values = (problem := _rebalanced(problem, state.warm_up)).values
         problem = problem._replace(y=y).having(
             regularizer=self.regularizer.with_step(values.regularizer, values.dual_step),
@@ -203,7 +213,7 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         main = super().step(state.main._replace(multiplier=multiplier), problem)
         excess = y - main.sinogram + main.gap
         step = values.bone_step / state.warm_up
-        factor = bone.refined(state.bone, excess, values.skeleton, step, problem.A)
+        factor = bone.refined(state.bone, excess, values.sparse.skeleton, step, problem.A)
         misfit = total(squared_weights.detach() * excess.detach().square())
         return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1), misfit)
 
@@ -211,51 +221,39 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         return self.penalty(state.image, state.main.dual, problem).add(state.misfit, alpha=0.5)
 
     def result(self, state: State, problem: Problem[PolyValues]) -> Tensor:
-        """The projector interpolates between pixels, so their means are a little smoother."""
-        A, y, _, _, values = problem
-        cells, background, unknown = (
-            values.cells,
-            values.background,
-            values.rim | values.cells.walled,
+        values = problem.values
+        A, scan, background = values.projector, _distrusted(values.whole, values), values.background
+        cells, y = scan.readings.cells, scan.y
+        projection = A(state.image)
+        corrected, squared_weights = scan.linearised(state.bone, projection)
+        share = ratio(squared_weights, scan.readings.squared_weights).clamp(max=1)
+
+        unknown, part = (
+            values.rim | cells.walled | cells.undecided,
+            (2 * values.texture).clamp(max=1),
         )
-        tissue = smoothed(state.image, problem.grid.ndim, 1 / 16)
-        corrected, squared_weights = self._linearised(state, problem)
-        share = ratio(squared_weights, values.squared_weights).clamp(max=1)
-        seen = ratio(A.T(share), values.columns, 1.0)
-        detail = finish.lost_detail(
-            corrected - A(tissue), share, seen, values.texture, background, A
-        )
-        shading, part = state.bone * values.skeleton.shading, (2 * values.texture).clamp(max=1)
-        tissue = finish.levelled(tissue - part * shading, cells.lumen, ~unknown, background)
-        streaks = finish.faint_streaks(
-            finish.continued(tissue, unknown, background),
-            grown(values.found.trace, 1),
-            share,
-            background,
-            A,
-        )
-        tissue = finish.continued(tissue + detail - part * streaks, unknown, background)
+        shading = part * state.bone * scan.skeleton.shading
+        residual = corrected - projection + A(shading) - state.bone * scan.skeleton.pattern
+        tissue = finish.levelled(state.image - shading, cells.lumen, ~unknown, background)
+        tissue = finish.continued(tissue, unknown, background)
+        streaks = finish.faint_streaks(tissue, grown(values.found.trace, 1), share, background, A)
+        tissue = finish.ordinary(tissue - part * streaks, residual, share, values.texture, A)
+        tissue = finish.continued(tissue, unknown, background)
         tissue = project_box(tissue, values.lower, values.upper)
         return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
 
     def details(self, state: State, problem: Problem[PolyValues]) -> dict[str, Tensor]:
-        squared = self._linearised(state, problem)[1]
+        values = problem.values
+        scan = _distrusted(values.whole, values)
+        squared = scan.linearised(state.bone, values.projector(state.image))[1]
         weights = squared * squared.clamp_min(1e-20).rsqrt()  # a root with a gradient at 0
         own = {"weights": weights, "bone_hardening": state.bone.flatten()}
-        return super().details(state, problem) | own
+        own["undecided"] = scan.readings.cells.undecided
+        return super().details(state, problem._replace(y=scan.y)) | own
 
-    def _linearised(self, state: State, problem: Problem[PolyValues]) -> tuple[Tensor, Tensor]:
-        """What each ray says about the tissue, and W², which is how much that counts."""
-        values = problem.values
-        cells, level = values.cells, values.level.flatten(1)
-        tissue = pick(state.main.sinogram - state.main.gap, cells) / level
-        residual, slope, variance = hardening.fit(values.measured, tissue, values.basis, cells)
-        signal = slope.square()
-        seen = level * torch.addcdiv(tissue, residual * slope, signal + 0.01)
-        noise = torch.addcmul(values.variance_floor, values.variance_gain, variance)
-        own = values.cell_weights.square() * signal / (signal + noise)
-        y = torch.addcmul(problem.y, state.bone, values.skeleton.pattern)
-        return put(y, cells, seen), put(values.squared_weights, cells, own)
+
+def _distrusted(scan: Scan, values: PolyValues) -> Scan:
+    return scan._replace(readings=scan.readings.distrusted(values.distrust, values.noise))
 
 
 def _rebalanced(problem: Problem[PolyValues], factor: Tensor) -> Problem[PolyValues]:
