@@ -12,13 +12,18 @@ from ctgrad.solvers.tuning.statistics import ratio
 
 _MOST_MISSING = 0.3  # of a pixel's rays: more are not made up for, as that would raise streaks
 _FAINT = 0.2  # of the background: a smaller departure from it may be a streak
-_DOUBT = 0.8  # the part of such a departure that goes, along rays that have no weight
+_DOUBT = 0.6  # the part of such a departure that goes, along rays that have no weight
 _BLOCK = {2: 8, 3: 4}  # pixels: detail and noise are measured in such blocks
-_UNSEEN = 0.1  # of the noise's power: so much detail may lie under it
+_UNSEEN = 0.03  # of the noise's power: so much detail may lie under it
 
 
 def ordinary(
-    tissue: Tensor, residual: Tensor, share: Tensor, texture: Tensor, A: ForwardModel
+    tissue: Tensor,
+    projection: Tensor,
+    residual: Tensor,
+    share: Tensor,
+    texture: Tensor,
+    A: ForwardModel,
 ) -> Tensor:
     """`tissue` as FBP would show it: with FBP's blur, and the texture that its `residual` holds.
 
@@ -27,7 +32,7 @@ def ordinary(
     inpainted = torch.lerp(interpolate(residual, share < 0.999), residual, share.square())
     seen = ratio(A.T(share), A.T(torch.ones_like(share[:1])), 1.0).clamp_min(1 - _MOST_MISSING)
     detail = sum(_wiener(*_fbp_and_noise(inpainted, A), texture)) / seen
-    blurred, aliasing = _fbp_and_noise(A(tissue), A)
+    blurred, aliasing = _fbp_and_noise(projection, A)
     blur = sum(_wiener(blurred - tissue, aliasing, texture)[:-1])
     return tissue + (2 * texture).clamp(max=1) * (blur + detail)
 

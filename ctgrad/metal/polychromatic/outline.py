@@ -58,7 +58,7 @@ def outline(
     cover = _shrunk(inside, factor)
     shown = cover * np.where(deep, 1, (16 * _certainty(values * reach)).round() / 16)
     least = hollows.least_excess(excess, box_projector(A, box))
-    undecided = hollows.undecided(own, on_host(image[box]), least) & reach
+    undecided = hollows.undecided(own | (shown > 0), on_host(image[box]), least) & reach
     shown *= ~undecided
     mean = ndimage.uniform_filter(values * (cover > 0), 3) / ndimage.uniform_filter(cover, 3).clip(
         1e-3

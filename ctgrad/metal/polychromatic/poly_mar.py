@@ -9,7 +9,7 @@ from ctgrad.geometry.checks import count
 from ctgrad.metal import regions
 from ctgrad.metal.baselines.discarding import normalised
 from ctgrad.metal.finding.trace import metal_weights
-from ctgrad.metal.polychromatic import bone, finish, hardening
+from ctgrad.metal.polychromatic import bone, finish, halo, hardening
 from ctgrad.metal.polychromatic.cells import sort_rays
 from ctgrad.metal.polychromatic.hardening import pick
 from ctgrad.metal.polychromatic.readings import Readings
@@ -22,6 +22,7 @@ from ctgrad.prox.projections import project_box
 from ctgrad.solvers import pdhg
 from ctgrad.solvers.engine.problem import Problem
 from ctgrad.solvers.tuning import statistics
+from ctgrad.solvers.tuning.ramp import filtered
 from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import ratio
 
@@ -35,6 +36,7 @@ _SLACK = 30.0  # times the background: how far they may fall below the lower bou
 
 _SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
 _FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
+_LONGER = 3.0  # steps of v may be so much longer when it is settled first
 _MOMENTUM = 0.7  # with it, 5 inner steps go as far as 10 plain ones
 
 
@@ -72,6 +74,7 @@ class PolyValues(MetalValues, pdhg.PDHGValues):
     background: Tensor  # soft tissue's attenuation
     noise: Tensor  # of a weighted ray
     weight_map: Tensor  # image: what multiplies λ
+    halo: Tensor  # image, at a strength of 1
     rim: Tensor  # image: the metal and the pixels that touch it
     slack: Tensor  # image: how far a pixel may fall below the lower bound
     # From `tune`:
@@ -121,6 +124,7 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         distrust: Value = 0.4,
         balance: Value = 30.0,
         inner_steps: int = 5,
+        sinogram_steps: int = 3,
         view_step: int | None = None,
         **options: Any,
     ) -> None:
@@ -128,6 +132,7 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         super().__init__(regularizer, iterations, tol, differentiate, **options)
         self.metal = MetalMasks("none") if metal is None else metal
         self.inner_momentum = _MOMENTUM
+        self.sinogram_steps = count("sinogram_steps", sinogram_steps, least=0)
         self.view_step = view_step if view_step is None else count("view_step", view_step)
         self.declare("above 0", distrust=distrust)
         self.declare("from 0 to 1", texture=texture)
@@ -176,17 +181,20 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
             background=background,
             noise=noise,
             weight_map=torch.where(rim, _RIM, raised) / step,
+            halo=halo.shape(y, tissue, missing, A),
             rim=rim,
             slack=rim * (_SLACK * background),
         )
 
     def tune(self, problem: Problem[PolyValues]) -> Problem[PolyValues]:
+        automatic = problem.values.sinogram_step is None and self.sinogram_steps
         values = (problem := super().tune(problem)).values
         weight = values.regularizer.scaled_weight * values.weight_map
         prior = values.regularizer.replace(scaled_weight=weight)
         relative_step = values.multiplier_step / values.typical_weight
         return problem.having(
             regularizer=self.regularizer.with_step(prior, values.dual_step),
+            sinogram_step=values.sinogram_step * (_LONGER if automatic else 1),
             trusted=_distrusted(values.sparse, values),
             floor=None if values.lower is None else values.lower - values.slack,
             decay=self.precondition * _SMOOTH_ERROR * relative_step,
@@ -210,12 +218,32 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
             lower=values.floor,
         )
         multiplier = state.main.multiplier / (1 + values.decay / state.warm_up)
-        main = super().step(state.main._replace(multiplier=multiplier), problem)
+        main = state.main._replace(multiplier=multiplier)
+        main = super().step(self._settled(main, problem), problem)
         excess = y - main.sinogram + main.gap
         step = values.bone_step / state.warm_up
         factor = bone.refined(state.bone, excess, values.sparse.skeleton, step, problem.A)
         misfit = total(squared_weights.detach() * excess.detach().square())
         return State(main, factor, (_GROWTH * state.warm_up).clamp(max=1), misfit)
+
+    def _settled(self, state: pdhg.State, problem: Problem[PolyValues]) -> pdhg.State:
+        """With v near the minimum of the augmented Lagrangian, by accelerated proximal steps.
+
+        A single step would tie the image to the old v, even along rays that have no weight.
+        """
+        if not self.sinogram_steps:
+            return state
+        _, y, _, _, v = problem
+        ahead = last = state.sinogram
+        projection = last - torch.lerp(state.last_gap, state.gap, 1.0 + self.extrapolate)
+        for _ in range(self.sinogram_steps):
+            gap = ahead - projection
+            gap = gap if v.ramp is None else filtered(gap, v.ramp)
+            multiplier = torch.addcmul(state.multiplier, v.multiplier_step, gap)
+            new = self.fit(ahead, multiplier, y, v.sinogram_step, v.data_term)
+            ahead, last = torch.lerp(last, new, 1 + _MOMENTUM), new
+        moved = last - state.sinogram
+        return state._replace(sinogram=last, gap=state.gap + moved, last_gap=state.last_gap + moved)
 
     def objective(self, state: State, problem: Problem[PolyValues]) -> Tensor:  # type: ignore[override]
         return self.penalty(state.image, state.main.dual, problem).add(state.misfit, alpha=0.5)
@@ -232,12 +260,15 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
             values.rim | cells.walled | cells.undecided,
             (2 * values.texture).clamp(max=1),
         )
-        shading = part * state.bone * scan.skeleton.shading
-        residual = corrected - projection + A(shading) - state.bone * scan.skeleton.pattern
-        tissue = finish.levelled(state.image - shading, cells.lumen, ~unknown, background)
+        tissue = finish.levelled(state.image, cells.lumen, ~unknown, background)
         tissue = finish.continued(tissue, unknown, background)
-        streaks = finish.faint_streaks(tissue, grown(values.found.trace, 1), share, background, A)
-        tissue = finish.ordinary(tissue - part * streaks, residual, share, values.texture, A)
+        tissue = tissue - values.halo * halo.strength(tissue, values.halo, unknown, background, A)
+        tissue = tissue - part * finish.faint_streaks(
+            tissue, grown(values.found.trace, 1), share, background, A
+        )
+        hardened = A(tissue) - state.bone * scan.skeleton.pattern
+        tissue = tissue - part * state.bone * scan.skeleton.shading
+        tissue = finish.ordinary(tissue, hardened, corrected - projection, share, values.texture, A)
         tissue = finish.continued(tissue, unknown, background)
         tissue = project_box(tissue, values.lower, values.upper)
         return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
