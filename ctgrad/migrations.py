@@ -34,6 +34,7 @@ _PARAMETERS: dict[str, dict[str, tuple[str, Any]]] = {
 _ATTRIBUTES: dict[str, dict[str, Any]] = {
     "MetalMasks": {"method": "auto"},
     "PlugAndPlay": {"sigma_name": ""},
+    "PolyMAR": {"view_step": 1, "sinogram_steps": 0},
 }
 # Keys that an earlier release's configs lack, at the values that change nothing:
 ADDED_KEYS: dict[str, Any] = {
@@ -46,12 +47,17 @@ ADDED_KEYS: dict[str, Any] = {
 # Likewise, of groups that only some choices have:
 NEUTRAL_KEYS: dict[str, Any] = {
     **dict.fromkeys(("data.scatter", "data.bowtie", "data.focal_spot", "data.detector_blur"), 0.0),
-    **dict.fromkeys(("data.slice", "algo.data_weight", "data.distance", "data.energy")),
+    **dict.fromkeys(("data.slice", "algo.data_weight")),
+    "algo.method": "auto",
+    **{f"algo.{name}": value for name, value in _ATTRIBUTES["PolyMAR"].items()},
+}
+# Likewise, of `data=file` alone:
+NEUTRAL_FILE_KEYS: dict[str, Any] = {
     **dict.fromkeys(
         ("data.bad_pixels", "data.unwrap", "data.check_counts", "data.check_angles"), "auto"
     ),
+    **dict.fromkeys(("data.distance", "data.energy")),
     "data.delta_beta": False,
-    "algo.method": "auto",
 }
 # Corrections of a measured scan. An earlier release's configs get null, which turns them off.
 ADDED_CORRECTIONS = (
@@ -90,19 +96,24 @@ def upgrade(unpickled: Any) -> None:
         state.setdefault("center", (0.0,) * len(state["shape"]))
 
 
-def upgraded_state(solver: Any, tensors: list[Any], format: int) -> list[Any]:
-    """Today's state of a solver, from the tensors of a snapshot."""
+def upgraded_state(solver: Any, tensors: list[Any], format: int, fresh: list[Any]) -> list[Any]:
+    """Today's state of a solver, from the tensors of a snapshot. `fresh` is its first state."""
     if "PolyMAR" in _kinds(solver):
         last = tensors[-1]
         warm_up, misfit = last.new_ones(last.shape), last.new_zeros(len(last))
-        return [*tensors, *[warm_up, misfit][format - 1 :]]
+        tensors = [*tensors, *[warm_up, misfit][format - 1 :]]
+    if "PolyMAR" in _kinds(solver) and format < 4 and tensors[1].ndim > 1:  # it had every view
+        step = max(1, round(tensors[1].shape[1] / fresh[1].shape[1]))
+        tensors[1:5] = [each[:, ::step] for each in tensors[1:5]]
     return tensors
 
 
 def upgraded_config(config: dict[str, Any]) -> dict[str, Any]:
     """With the keys that have been added since it was stored."""
     config = copy.deepcopy(config)
-    grid, data = (config.get(name) for name in ("grid", "data"))
+    grid, data, algo = (config.get(name) for name in ("grid", "data", "algo"))
+    if isinstance(algo, dict) and algo.get("class") == "PolyMAR":
+        config["algo"] = _ATTRIBUTES["PolyMAR"] | algo
     if isinstance(grid, dict):
         size = grid.get("size")
         grid.setdefault("center", [0.0] * len(size) if isinstance(size, list) else None)

@@ -14,7 +14,13 @@ from omegaconf import DictConfig, OmegaConf
 from ctgrad.app.manual import CONFIGS as CONFIGS
 from ctgrad.app.manual import choices as choices
 from ctgrad.errors import InputError
-from ctgrad.migrations import ADDED_CORRECTIONS, ADDED_KEYS, NEUTRAL_KEYS, upgraded_config
+from ctgrad.migrations import (
+    ADDED_CORRECTIONS,
+    ADDED_KEYS,
+    NEUTRAL_FILE_KEYS,
+    NEUTRAL_KEYS,
+    upgraded_config,
+)
 
 Config = dict[str, Any]
 
@@ -107,7 +113,8 @@ def flat(node: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]
 def fingerprint(config: Config) -> str:
     """The same for two configs that ask for the same result from the same files."""
     asked = copy.deepcopy({k: v for k, v in config.items() if k not in _NOT_THE_RESULT})
-    for key, value in (ADDED_KEYS | NEUTRAL_KEYS).items():
+    of_files = NEUTRAL_FILE_KEYS if asked["data"].get("source") == "file" else {}
+    for key, value in (ADDED_KEYS | NEUTRAL_KEYS | of_files).items():
         if get(asked, key, ...) == value:
             parent, name = _place(asked, key)
             del parent[name]

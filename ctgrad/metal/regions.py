@@ -10,7 +10,6 @@ from ctgrad.operators.projector import Projector
 Box = tuple[slice, ...]
 
 _VIEWS = {2: 160, 3: 60}  # in a turn, at least
-_LARGE = 1 << 17  # pixels: for fewer, laying out a projector's rays costs more than a projection
 
 
 def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
@@ -53,11 +52,11 @@ def sparse_views(y: Tensor, A: Projector) -> tuple[Tensor, Projector]:
 
 
 def lengths_in(mask: Tensor, A: Projector) -> Tensor:
-    """Of each ray, in one mask. Only its own part of the grid is projected, if that is small."""
+    """Of each ray, in one mask. Of a volume, only its own part is projected, if that is small."""
     if not mask.any():
         return mask.new_zeros(A.sinogram_shape, dtype=torch.float32)
     box = bounding_box(mask, 2)
-    if (A.grid.ndim == 3 or A.grid.size >= _LARGE) and 4 * mask[box].numel() < A.grid.size:
+    if A.grid.ndim == 3 and 4 * mask[box].numel() < A.grid.size:
         mask, A = mask[box], box_projector(A, box)
     return A(mask.float())
 

@@ -40,13 +40,12 @@ _PROBED = 32  # views that show whether the object passes the panel's ends
 class Prepared:
     """What `prepare` returns. Its readings stay in the file until they are asked for.
 
-    Attributes:
-        sinogram: the corrected line integrals. A stack or energy bins add a first axis.
-        projector: the `Projector` that goes with them.
-        beam: the geometry, as the checks have left it.
-        grid: that of the result.
-        findings: what was corrected, and what needs a look.
-        notes: what was found in the file, and how it is read.
+    - `sinogram`: the corrected line integrals. A stack or energy bins add a first axis.
+    - `projector`: the `Projector` that goes with them.
+    - `beam`: the geometry, as the checks have left it.
+    - `grid`: that of the result.
+    - `findings`: what was corrected, and what needs a look.
+    - `notes`: what was found in the file, and how it is read.
 
     Example:
         >>> beam = ctgrad.ParallelBeam(angles=24, bins=32)

@@ -81,7 +81,7 @@ def test_a_helix_in_slabs_reads_only_the_views_that_it_needs(app, tmp_path, monk
         return found
 
     monkeypatch.setattr(ctgrad.scans.Prepared, "read", counted)
-    parts = np.load(app(*keys, "memory_gb=0.09", into="slabs") / "reconstruction.npy")
+    parts = np.load(app(*keys, "memory_gb=0.1", into="slabs") / "reconstruction.npy")
     assert max(lengths) < 8 * 160
     assert np.sqrt(np.mean((parts - whole) ** 2)) < 0.01 * 0.02
 

@@ -16,14 +16,13 @@ from ctgrad.metal.finding.search import density_within
 from ctgrad.metal.finding.segmentation import MOST_PIECES
 from ctgrad.metal.finding.trace import Metal
 from ctgrad.metal.host import eagerly, on_host
-from ctgrad.metal.polychromatic.hollows import closed, lumens
+from ctgrad.metal.polychromatic.hollows import closed, least_excess, lumens
 from ctgrad.metal.polychromatic.outline import outline
 from ctgrad.metal.regions import bounding_box, grown, lengths_in, sparse_views
-from ctgrad.operators.filters import box_blur, interpolate
+from ctgrad.operators.filters import box_blur
 from ctgrad.operators.projector import Projector
 from ctgrad.parameters import readable
 from ctgrad.solvers.tuning.start import rough_image
-from ctgrad.solvers.tuning.statistics import level
 
 _BLURS = (1, 5)  # bins on each side, over which the detector and scatter mix in other rays
 CELLS = 1024  # at most. Cell 0 holds the rays that are not used.
@@ -102,12 +101,11 @@ def _sort(
         )
     halo = torch.stack([lengths_in(labels == piece, A) for piece in pieces]).to(y)
     near = grown(halo > 1e-3 * step, A.grid.ndim - 1)  # a detector blurs into the next bin
-    tissue = interpolate(y, near.any(0))
-    excess = (y - tissue) / level(tissue, A)
+    least = least_excess(views, labels > 0, sparse)
     rays = (near.any(0) & usable).flatten().nonzero()[:, 0]
     halo, near, paths, others = halo.flatten(1)[:, rays], near.flatten(1)[:, rays], [], []
     for piece in pieces:
-        own = outline(contrast, image, excess, labels, piece, A)
+        own = outline(contrast, image, least, labels, piece, A)
         cover[own.box] += own.cover
         density[own.box] += own.density
         undecided[own.box] |= own.undecided

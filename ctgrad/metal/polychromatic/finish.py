@@ -27,14 +27,20 @@ def ordinary(
 ) -> Tensor:
     """`tissue` as FBP would show it: with FBP's blur, and the texture that its `residual` holds.
 
-    Rays count by a `share` of 0 to 1. Up to a `texture` of 0.5 both fade in.
+    Rays count by a `share` of 0 to 1. The coarsest band of the blur is left out, as it holds only
+    what FBP gets wrong on a cone or a short arc.
     """
     inpainted = torch.lerp(interpolate(residual, share < 0.999), residual, share.square())
     seen = ratio(A.T(share), A.T(torch.ones_like(share[:1])), 1.0).clamp_min(1 - _MOST_MISSING)
     detail = sum(_wiener(*_fbp_and_noise(inpainted, A), texture)) / seen
     blurred, aliasing = _fbp_and_noise(projection, A)
     blur = sum(_wiener(blurred - tissue, aliasing, texture)[:-1])
-    return tissue + (2 * texture).clamp(max=1) * (blur + detail)
+    return tissue + faded_in(texture) * (blur + detail)
+
+
+def faded_in(texture: Tensor) -> Tensor:
+    """From 0 for the regularizer's own image to 1 for an ordinary one."""
+    return (2 * texture).clamp(max=1)
 
 
 def _fbp_and_noise(y: Tensor, A: ForwardModel) -> tuple[Tensor, Tensor]:

@@ -35,7 +35,8 @@ def strength(
     ndim = A.grid.ndim
     for _ in range(_BLUR):
         image, halo = (smoothed(each, ndim, 1 / 3) for each in (image, halo))
-    slopes, own = (Gradient((1.0,) * ndim)(ratio(each, _EVEN * background)) for each in (image, halo))
+    gradient = Gradient((1.0,) * ndim)
+    slopes, own = (gradient(ratio(each, _EVEN * background)) for each in (image, halo))
     known, found = ~grown(unknown, ndim, _BLUR + 1), torch.zeros_like(background)
     along, length = (slopes * own).sum(1), own.square().sum(1)
     for _ in range(8):

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctgrad.metal.host import on_host
+from ctgrad.metal.regions import grown, trace_of
+from ctgrad.operators.filters import interpolate
 from ctgrad.operators.projector import Projector
-from ctgrad.solvers.tuning.statistics import ratio
+from ctgrad.solvers.tuning.statistics import level, ratio
 
 _WALL, _RIDGE = 0.45, 0.75  # of a wall's height in FBP: a hollow lies lower, and reaches this high
 _REACH = 6  # pixels from a hollow to the ridge of its wall, at most
@@ -33,10 +34,12 @@ def undecided(piece: np.ndarray, image: np.ndarray, least: np.ndarray) -> np.nda
     return ndimage.binary_dilation(filled, iterations=_REACH, mask=hollow)
 
 
-def least_excess(excess: Tensor, A: Projector) -> np.ndarray:
-    """For each pixel, a soft minimum of what metal adds to its rays."""
-    mean = A.T((-_SHARPNESS * excess.clamp(0, 2 * _STARVED)).exp())
-    return on_host(-ratio(mean, A.T(torch.ones_like(excess)), 1.0).log() / _SHARPNESS)
+def least_excess(y: Tensor, metal: Tensor, A: Projector) -> Tensor:
+    """For each pixel, a soft minimum of what the `metal` adds to its rays in one sinogram."""
+    tissue = interpolate(y, grown(trace_of(metal, A), 1))
+    excess = ratio(y - tissue, level(tissue, A)).clamp(0, 2 * _STARVED)
+    mean = ratio(A.T((-_SHARPNESS * excess).exp()), A.T(torch.ones_like(y)), 1.0)
+    return -mean.log() / _SHARPNESS
 
 
 def closed(mask: np.ndarray, radius: int) -> np.ndarray:

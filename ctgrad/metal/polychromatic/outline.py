@@ -34,13 +34,13 @@ class Outline(NamedTuple):
 
 
 def outline(
-    contrast: Tensor, image: Tensor, excess: Tensor, labels: Tensor, piece: int, A: Projector
+    contrast: Tensor, image: Tensor, least: Tensor, labels: Tensor, piece: int, A: Projector
 ) -> Outline:
     """The edge lies at half of the highest `contrast` close by.
 
     Args:
         image: a smooth FBP.
-        excess: what all metal adds to each ray, as a part of a typical line integral.
+        least: each pixel's `least_excess`.
     """
     from scipy import ndimage
 
@@ -57,8 +57,9 @@ def outline(
     inside &= ndimage.zoom(reach, order=0, **zoom)
     cover = _shrunk(inside, factor)
     shown = cover * np.where(deep, 1, (16 * _certainty(values * reach)).round() / 16)
-    least = hollows.least_excess(excess, box_projector(A, box))
-    undecided = hollows.undecided(own | (shown > 0), on_host(image[box]), least) & reach
+    undecided = (
+        hollows.undecided(own | (shown > 0), on_host(image[box]), on_host(least[box])) & reach
+    )
     shown *= ~undecided
     mean = ndimage.uniform_filter(values * (cover > 0), 3) / ndimage.uniform_filter(cover, 3).clip(
         1e-3

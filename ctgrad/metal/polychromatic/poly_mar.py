@@ -98,6 +98,10 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
             Raise it if streaks remain, and lower it if detail beside the metal is lost.
         balance, inner_steps: as for `PDHG`. They are larger here, as it is mostly the regularizer
             that moves the pixels beside metal. The inner steps have momentum.
+        sinogram_steps: steps of the projection's variable for each projection. They are cheap, and
+            let the image move along rays that have little weight.
+        view_step: the iterations use every so many views, and the texture all. By default about 200
+            are left in a turn, or more for a grid that is over 512 pixels wide.
         regularizer: as for `PDHG`.
         iterations, tol, differentiate: as for any `Solver`.
         options: `lower`, `upper`, `precondition`, `extrapolate`, `multiplier_step`, `primal_step`,
@@ -115,14 +119,14 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
     def __init__(
         self,
         regularizer: nn.Module | None = None,
-        iterations: int = 160,
-        tol: float = 1e-4,
+        iterations: int = 100,
+        tol: float = 2e-3,
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
         texture: Value = 0.8,
         distrust: Value = 0.4,
-        balance: Value = 30.0,
+        balance: Value = 12.0,
         inner_steps: int = 5,
         sinogram_steps: int = 3,
         view_step: int | None = None,
@@ -249,29 +253,26 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         return self.penalty(state.image, state.main.dual, problem).add(state.misfit, alpha=0.5)
 
     def result(self, state: State, problem: Problem[PolyValues]) -> Tensor:
+        """The tissue as FBP would show it without the metal, and then the metal."""
         values = problem.values
         A, scan, background = values.projector, _distrusted(values.whole, values), values.background
-        cells, y = scan.readings.cells, scan.y
-        projection = A(state.image)
+        cells, part = scan.readings.cells, finish.faded_in(values.texture)
+        unknown, projection = values.rim | cells.walled | cells.undecided, A(state.image)
         corrected, squared_weights = scan.linearised(state.bone, projection)
         share = ratio(squared_weights, scan.readings.squared_weights).clamp(max=1)
 
-        unknown, part = (
-            values.rim | cells.walled | cells.undecided,
-            (2 * values.texture).clamp(max=1),
-        )
         tissue = finish.levelled(state.image, cells.lumen, ~unknown, background)
         tissue = finish.continued(tissue, unknown, background)
         tissue = tissue - values.halo * halo.strength(tissue, values.halo, unknown, background, A)
-        tissue = tissue - part * finish.faint_streaks(
-            tissue, grown(values.found.trace, 1), share, background, A
-        )
+        trace = grown(values.found.trace, 1)
+        tissue = tissue - part * finish.faint_streaks(tissue, trace, share, background, A)
+
         hardened = A(tissue) - state.bone * scan.skeleton.pattern
         tissue = tissue - part * state.bone * scan.skeleton.shading
         tissue = finish.ordinary(tissue, hardened, corrected - projection, share, values.texture, A)
         tissue = finish.continued(tissue, unknown, background)
         tissue = project_box(tissue, values.lower, values.upper)
-        return tissue + hardening.metal_image(pick(y - A(tissue), cells), cells)
+        return tissue + hardening.metal_image(pick(scan.y - hardened, cells), cells)
 
     def details(self, state: State, problem: Problem[PolyValues]) -> dict[str, Tensor]:
         values = problem.values

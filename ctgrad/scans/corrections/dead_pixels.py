@@ -121,7 +121,8 @@ def _erratic(y: Tensor) -> Tensor:
         nearby = torch.stack([stray.roll(way * n, 1) for n in others for way in (-1, 1)]).amax(0)
         return stray > (5 * nearby).clamp_min(0.01)
 
-    bridged = (y.roll(1, 2) - y.roll(-1, 2)).abs().mean(0) < excess.abs().mean(0)
+    sides = (y.roll(1, 2) - y.roll(-1, 2)).abs()  # they count in the views where the bin strays
+    bridged = (sides * excess.abs()).mean(0) < excess.square().mean(0)
     slowly = stands_out(excess - excess.median(0).values, (1, 2, 3)) & bridged
     bends = y - (y.roll(1, 2) + y.roll(-1, 2)) / 2  # on a slope, the excess hides the noise
     return slowly | stands_out(excess.diff(dim=0), (2, 3)) & stands_out(bends.diff(dim=0), (3, 4))

@@ -22,7 +22,7 @@ from ctgrad.solvers.tuning.statistics import gain
 
 _GEOMETRIC = 0.9  # changes that fall more slowly than by this factor may hide a long way
 CHECK = 5
-SNAPSHOT_FORMAT = 3
+SNAPSHOT_FORMAT = 4
 _PACKED = 32  # rows of history in one block: each small block can pin a large hole in the heap
 _BLOWN_UP = 1e4  # times the size that the data and the start give the image
 _SETTLED_BY = 100  # an image that still changes by half of itself after this many is oscillating
@@ -163,7 +163,7 @@ class Loop:
                 f"up to {SNAPSHOT_FORMAT}. Upgrade ctgrad, or start the solve again."
             )
         fresh = leaves(self.state)
-        state = upgraded_state(self.solver, snapshot["state"], snapshot["format"])
+        state = upgraded_state(self.solver, snapshot["state"], snapshot["format"], fresh)
         if (
             snapshot["solver"] != type(self.solver).__name__
             or [t.shape for t in state] != [t.shape for t in fresh]
