@@ -2,31 +2,33 @@
 
     python benchmarks/metal_xcist.py CACHE [names]
 
-CACHE is the folder that `xcist_scans.py` filled. The name `samples` stands for the four scans in
-CTGRAD_SAMPLE_DATA, and `held-out` for those that no default was chosen on. A scan takes about two
-minutes, and leaves its picture in CACHE. With `--images`, it scores `data=reconstructed` instead,
+CACHE is the folder that `xcist_scans.py` and `xcist_patients.py` filled. The name `samples` stands
+for the four scans in CTGRAD_SAMPLE_DATA, and `held-out` for the patients that no default was chosen
+on. Each scan leaves its picture in CACHE. With `--images`, it scores `data=reconstructed` instead,
 on the FBP clipped at 3071 HU.
 """
 
 import os
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 import torch
+import xcist_patients
+import xcist_scans
 from matplotlib.figure import Figure
 from scipy import ndimage
 from timing import table
-from xcist_scans import DEVELOPMENT, HELD_OUT
 
 import ctgrad
 from ctgrad.scans import correct_metal
 
 GROUPS = {
     "samples": ["hips", "dental", "spine", "seeds"],
-    "development": list(DEVELOPMENT),
-    "held-out": list(HELD_OUT),
+    "development": [*xcist_scans.SCANS, *list(xcist_patients.SCANS)[:10]],
+    "held-out": list(xcist_patients.SCANS)[10:],
 }
 
 
@@ -79,7 +81,13 @@ def draw(images: dict[str, np.ndarray], path: Path) -> None:
 def rows(cache: Path, names: list[str]) -> Iterator[list[object]]:
     for name in names:
         y, A, reference, cover = load(cache, name)
-        report = ctgrad.PolyMAR().solve(y, A)
+        ctgrad.PolyMAR(iterations=1)(y[::25], A[::25])  # loads the kernels
+        A.T(A(A.T(y)))
+        start, report = time.perf_counter(), ctgrad.PolyMAR().solve(y, A)
+        middle = time.perf_counter()
+        for _ in range(10):
+            A.T(A(report.image))
+        pairs = 10 * (middle - start) / (time.perf_counter() - middle)
         found, true = report.details["metal"] > 0, cover >= 0.5
         nmar = ctgrad.NMAR(metal=ctgrad.MetalMasks(outline=found))(y, A)
         results = {"FBP": ctgrad.fbp(y, A), "NMAR": nmar, "poly_mar": report.image}
@@ -94,6 +102,8 @@ def rows(cache: Path, names: list[str]) -> Iterator[list[object]]:
             f"{scores[2][1] / scores[1][1]:.2f}",
             f"{scores[2][2]:.2f}",
             f"{missed:.0%}",
+            f"{int(report.iterations)}",
+            f"{pairs:.0f}",
         ]
 
 
@@ -114,4 +124,4 @@ if __name__ == "__main__":
         table(["scan", "before", "after"], image_rows(Path(cache), names))
     else:
         header = ["scan", "FBP", "NMAR", "poly_mar", "near, over NMAR", "texture", "metal missed"]
-        table(header, rows(Path(cache), names))
+        table([*header, "iterations", "projector pairs"], rows(Path(cache), names))

@@ -51,7 +51,7 @@ def shell(shape: str, material: str, column: float, row: float, *size: float) ->
 
 
 # fmt: off
-DEVELOPMENT = {
+SCANS = {
     "pacemaker": Case(11, 0.95, 120, 400, [
         shell("tube", "Ti", 335, 160, 22, 6, 15, 1.2), bar("Fe", 328, 158, 8, 3, 15),
         disc("Pt", 268, 215, 0.8)]),
@@ -98,8 +98,6 @@ DEVELOPMENT = {
     "shrapnel": Case(25, 0.95, 140, 200, [
         Implant("Fe", (285, 250), (7, 4), 20), Implant("Cu", (120, 265), (4, 2), 70),
         disc("W", 395, 300, 1.5)]),
-}
-HELD_OUT = {
     "bridge": Case(7, 0.55, 120, 300, [
         Implant("Ag", (228, 118), (3.5, 3), 90), Implant("Zr", (233, 100), (3.5, 2.5), 70),
         disc("Au", 297, 118, 2)]),
@@ -212,7 +210,7 @@ def make(example: Path, image: np.ndarray, case: Case) -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     example, cache = (Path(each).resolve() for each in sys.argv[1:3])
     cache.mkdir(parents=True, exist_ok=True)
-    for name, case in (DEVELOPMENT | HELD_OUT | PICTURE).items():
+    for name, case in (SCANS | PICTURE).items():
         if name in (sys.argv[3:] or [name]) and not (cache / f"{name}.npz").exists():
             made = make(example, anatomy(example, case.anatomy), case)
             np.savez_compressed(cache / f"{name}.npz", **made)

@@ -8,10 +8,10 @@ defaults:
 name: poly_mar
 class: PolyMAR
 iterations: 100
-tol: 2.0e-3
+tol: 1.5e-3
 balance: 12.0
 inner_steps: 5
 sinogram_steps: 3
 view_step: null # the iterations use every so many views; by default about 200 in a turn
 texture: 0.8    # 0 is smooth, and 1 has all the texture and noise of FBP
-distrust: 0.4   # raise it if streaks remain, lower it if detail beside the metal is lost
+distrust: 0.25  # raise it if streaks remain, lower it if detail beside the metal is lost

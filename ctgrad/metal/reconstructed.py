@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -39,6 +40,9 @@ _STRONG = 0.05 * WATER  # where streaks are stronger than 50 HU, the finest deta
 _SPLIT = 2.5  # pixels: the standard deviation that parts fine detail from coarse
 _FAT = 0.9 * WATER  # no tissue is darker, except lung
 _UNDERSHOOT = 0.06 * WATER  # where fine streaks fall so far below that, half the detail is kept
+_BONE = 1.15 * WATER
+_RIM = 4  # pixels from the edge of the field of view
+_SWING, _LEAST = 3.0, 0.3 * WATER  # a bright streak stays below this times the dark ones, plus this
 _BLOOM = 0.7  # of the threshold: such pixels beside the metal are its blurred edge
 
 
@@ -96,6 +100,7 @@ def correct(
     change = change - (images - again) * (streaks / (streaks + _STRONG**2))
     result = images + helpful_share(images, change, outside) * change * ~metal
     edge = _blurred_edge(images, metal, threshold.to(images).reshape(-1, 1, 1))
+    edge = edge | _fainter_parts(images - result, metal)
     result = torch.where(edge, images, with_fine_detail(result, images, ~(edge | grown(metal, 2))))
     return replace(report, image=result, parameters=report.parameters | used)
 
@@ -105,7 +110,8 @@ def _outline(image: Tensor, y: Tensor, threshold: float, A: Projector) -> Tensor
     of the other bright pixels only those that stay bright are metal."""
     from scipy import ndimage
 
-    bright, metal = image >= threshold, torch.zeros_like(image, dtype=torch.bool)
+    bright = (image >= threshold) & ~_cut_off(image, threshold)
+    metal = torch.zeros_like(bright)
     if not bright.any():
         return metal
     left = bright
@@ -119,6 +125,22 @@ def _outline(image: Tensor, y: Tensor, threshold: float, A: Projector) -> Tensor
         if not left.any():
             break
     return metal | left
+
+
+def _cut_off(image: Tensor, threshold: float) -> Tensor:
+    """The bright rim that a scanner leaves where its round field of view cuts the body."""
+    from scipy import ndimage
+
+    values = on_host(image)
+    regions, count = ndimage.label(values > threshold / 2)
+    offsets = np.indices(values.shape) - (np.array(values.shape)[:, None, None] - 1) / 2
+    inward = max(values.shape) / 2 - np.hypot(*offsets)
+    whole, along, beyond, peaks = (
+        np.bincount(regions[each], minlength=count + 1)
+        for each in (regions > 0, inward < _RIM, inward < -_RIM, values >= threshold)
+    )
+    rims = (along > _RIM**2) & (beyond == 0) & (4 * peaks < whole)
+    return torch.from_numpy(rims[regions]).to(image.device)
 
 
 def helpful_share(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
@@ -142,7 +164,9 @@ def with_fine_detail(corrected: Tensor, images: Tensor, tissue: Tensor) -> Tenso
 
     removed, dark = images - corrected, (images - corrected.clamp(max=_FAT)).clamp(max=0)
     streaks = mean((dark - mean(dark, _SPLIT)).square(), 4) / _UNDERSHOOT**2
-    return corrected + tissue * (removed - mean(removed, _SPLIT)) / (1 + streaks.square())
+    bone = ((images - _BONE) / (0.1 * WATER)).clamp(0, 1)
+    bone = torch.nn.functional.max_pool2d(bone, 3, 1, 1)
+    return corrected + tissue * bone * (removed - mean(removed, _SPLIT)) / (1 + streaks.square())
 
 
 def _blurred_edge(images: Tensor, metal: Tensor, threshold: Tensor) -> Tensor:
@@ -152,6 +176,21 @@ def _blurred_edge(images: Tensor, metal: Tensor, threshold: Tensor) -> Tensor:
     thick = grown(~grown(images < _BLOOM * threshold, 2), 2)
     near = ndimage.binary_dilation(on_host(metal), ndimage.generate_binary_structure(2, 1)[None], 2)
     return thick & torch.from_numpy(near).to(thick)
+
+
+def _fainter_parts(removed: Tensor, metal: Tensor) -> Tensor:
+    """Of a wire or a clip that reaches the threshold only in places.
+
+    Streaks swing both ways. So what is joined to the metal, and far brighter than the streaks
+    around it are dark, is no streak.
+    """
+    from scipy import ndimage
+
+    values, flat = on_host(removed), ndimage.generate_binary_structure(2, 2)[None]
+    darkest = ndimage.maximum_filter(_local_mean(-removed, 1).cpu().clamp_min(0), (1, 31, 31))
+    parts = ndimage.binary_propagation(on_host(metal), flat, values > _SWING * darkest + _LEAST)
+    edges = ndimage.binary_dilation(parts, flat, mask=values > _SWING / 2 * darkest)
+    return torch.from_numpy(edges).to(metal)
 
 
 def _local_mean(images: Tensor, sigma: float) -> Tensor:

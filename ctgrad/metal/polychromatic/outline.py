@@ -57,9 +57,8 @@ def outline(
     inside &= ndimage.zoom(reach, order=0, **zoom)
     cover = _shrunk(inside, factor)
     shown = cover * np.where(deep, 1, (16 * _certainty(values * reach)).round() / 16)
-    undecided = (
-        hollows.undecided(own | (shown > 0), on_host(image[box]), on_host(least[box])) & reach
-    )
+    painted = own | (shown > 0)
+    undecided = reach & hollows.undecided(painted, on_host(image[box]), on_host(least[box]))
     shown *= ~undecided
     mean = ndimage.uniform_filter(values * (cover > 0), 3) / ndimage.uniform_filter(cover, 3).clip(
         1e-3

@@ -34,7 +34,7 @@ _VIEWS, _VIEWS_PER_PIXEL = 180, 0.35  # in a turn: the fewest that the iteration
 _RIM = 0.05  # their part of λ
 _SLACK = 30.0  # times the background: how far they may fall below the lower bound
 
-_SMOOTH_ERROR = 0.1  # γ: the variance of smooth errors over that of noise, at the finest scale
+_SMOOTH_ERROR = 0.5  # γ: the variance of smooth errors over that of noise, at the finest scale
 _FIRST_BALANCE, _GROWTH = 2.0, 1.12  # the balance starts here, and grows so much in each iteration
 _LONGER = 3.0  # steps of v may be so much longer when it is settled first
 _MOMENTUM = 0.7  # with it, 5 inner steps go as far as 10 plain ones
@@ -120,12 +120,12 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         self,
         regularizer: nn.Module | None = None,
         iterations: int = 100,
-        tol: float = 2e-3,
+        tol: float = 1.5e-3,
         differentiate: str = "unroll",
         *,
         metal: MetalMasks | None = None,
         texture: Value = 0.8,
-        distrust: Value = 0.4,
+        distrust: Value = 0.25,
         balance: Value = 12.0,
         inner_steps: int = 5,
         sinogram_steps: int = 3,

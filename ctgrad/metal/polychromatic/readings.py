@@ -11,7 +11,8 @@ from ctgrad.metal.polychromatic.hardening import cell_mean, pick, put
 
 # Parts of a typical line integral:
 _LEAST_ERROR = 0.003  # of a ray through metal, however well its cell is fitted
-_LINEAR = 0.7  # a larger excess is bent in ways that no plane shows, so its variance is raised
+_NOISIEST = 0.0018  # noise averages out and the fit's errors do not, so more of it excuses none
+_LINEAR = 0.45  # a larger excess is bent in ways that no plane shows, so its variance is raised
 
 
 class Readings(NamedTuple):
@@ -38,7 +39,7 @@ class Readings(NamedTuple):
 
     def distrusted(self, distrust: Tensor, noise: Tensor) -> "Readings":
         """`noise` is that of a weighted ray."""
-        scale = distrust.flatten(1) * (self.level / noise.flatten(1)).square()
+        scale = distrust.flatten(1) / (noise.flatten(1) / self.level).clamp(max=_NOISIEST).square()
         return self._replace(gain=self.gain * scale)
 
     def linearised(self, y: Tensor, projection: Tensor) -> tuple[Tensor, Tensor]:

@@ -10,7 +10,11 @@ from ctgrad.app.figures import pictures
 from ctgrad.app.runs.outcome import Outcome
 from ctgrad.app.settings import Config
 
-_OUTLINES = {"metal": "metal found", "unexplained": "still reads as metal"}
+_OUTLINES = {
+    "metal": ("lime", "metal found"),
+    "undecided": ("gold", "undecided, shown as tissue"),
+    "unexplained": ("red", "still reads as metal"),
+}
 _KINDS = {"trace": "tab:blue", "overlap": "tab:orange", "starved": "tab:red"}
 
 
@@ -27,9 +31,9 @@ def panels(outcome: Outcome, config: Config) -> list[Callable[[Any], None]]:
 
 
 def outline(axes: Any, outcome: Outcome, at: list[int] | None, plane: int) -> None:
-    """On a cut of the result: the metal's outline in green, and what it leaves out in red."""
+    """On a cut of the result: the metal's outline, what in it is in doubt, and what it misses."""
     grid, (height, width) = outcome.A.grid, axes.images[0].get_array().shape
-    for name, colour in (("metal", "lime"), ("unexplained", "red")):
+    for name, (colour, label) in _OUTLINES.items():
         if name in outcome.report.details:
             mask = pictures.middle(outcome.report.details[name], grid.ndim) > 0
             cut = pictures.cuts(mask, grid, at)[plane][0]
@@ -38,7 +42,7 @@ def outline(axes: Any, outcome: Outcome, at: list[int] | None, plane: int) -> No
                 axes.contour(
                     cut, [0.5], colors=colour, linewidths=0.6, extent=extent, origin="lower"
                 )
-                axes.plot([], [], color=colour, linewidth=1, label=_OUTLINES[name])
+                axes.plot([], [], color=colour, linewidth=1, label=label)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="lower right", fontsize=7, handlelength=1, borderpad=0.3)
 
