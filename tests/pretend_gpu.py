@@ -145,12 +145,13 @@ def pretending(float64):
 
 
 def solvers():
-    """Each solver with its defaults, and SQS as the command line runs it on energy bins."""
+    """Each solver with its defaults, a plainer PolyMAR, and SQS as it runs on energy bins."""
     kinds = {name: getattr(ctgrad, name) for name in ctgrad.__all__}
     kinds = {n: k for n, k in kinds.items() if isinstance(k, type) and issubclass(k, ctgrad.Solver)}
     del kinds["Solver"]
     return kinds | {
-        "SQS, low rank": lambda **keys: ctgrad.SQS(ctgrad.TV() + ctgrad.LowRank(), **keys)
+        "PolyMAR, unsettled": lambda **keys: ctgrad.PolyMAR(sinogram_steps=0, **keys),
+        "SQS, low rank": lambda **keys: ctgrad.SQS(ctgrad.TV() + ctgrad.LowRank(), **keys),
     }
 
 

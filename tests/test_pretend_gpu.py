@@ -9,7 +9,8 @@ from pathlib import Path
 from tests.pretend_gpu import solvers
 
 # Of an iteration of `solve`, with the cost that it records.
-MOST_LAUNCHES = {"FSPDHG": 95, "ADM": 138, "CPLS": 900, "PolyMAR": 180, "SQS, low rank": 508}
+MOST_LAUNCHES = {"FSPDHG": 95, "ADM": 138, "CPLS": 900, "SQS, low rank": 508}
+MOST_LAUNCHES |= {"PolyMAR, unsettled": 180, "PolyMAR": 180 + 3 * 11}  # three `sinogram_steps`
 
 
 @functools.cache

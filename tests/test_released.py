@@ -11,8 +11,10 @@ import torch
 from torch import nn
 
 import ctgrad
+from ctgrad.app.settings import digest, fingerprint
 from ctgrad.metal.regions import grown
 from ctgrad.metal.weighted import MetalSolver
+from ctgrad.migrations import upgraded_config
 from tests.app.folders import image
 from tests.scenes import distance
 
@@ -20,6 +22,7 @@ FOLDER = Path(__file__).parent / "format_1"
 STORED = torch.load(FOLDER / "tensors.pt", weights_only=True)
 Y = STORED["y"]
 THEN = {"iterations": 10, "tol": 0, "balance": 3.0, "inner_steps": 3, "texture": 0.0}
+THEN |= {"distrust": 0.4, "sinogram_steps": 0, "view_step": 1}
 SECOND = Path(__file__).parent / "release_2"
 # PolyMAR's model has been corrected since: the first release left a haze in air and spread the
 # metal over its rim. So its images agree with the stored ones only in the tissue, to within this.
@@ -46,7 +49,7 @@ def test_a_pickle_of_poly_mar_keeps_its_settings_and_its_tissue(pickles, name):
     tissue = ~grown(report.details["metal"] > 0, 2)
     assert distance(report.image[tissue], stored[tissue]) < CORRECTED[name]
     trained = {"regularizer": ctgrad.TV(strength=ctgrad.PerIteration([1, 2])), "distrust": 0.7}
-    today = ctgrad.PolyMAR(**THEN, **(trained if name == "layer" else {}))
+    today = ctgrad.PolyMAR(**THEN | (trained if name == "layer" else {}))
     today.inner_momentum = 0.0
     torch.testing.assert_close(report.image, today(Y, pickles["A"]))
 
@@ -54,7 +57,9 @@ def test_a_pickle_of_poly_mar_keeps_its_settings_and_its_tissue(pickles, name):
 def test_the_second_releases_pickles_give_their_images(pickles):
     stored = torch.load(SECOND / "pickles.pt", weights_only=False)
     for name, solver in stored["solvers"].items():
-        assert distance(solver(Y, pickles["A"]), stored["images"][name]) < 1e-4, name
+        # Its PolyMAR left a halo, and was noisier than NMAR far from the metal.
+        limit = 0.07 if isinstance(solver, ctgrad.PolyMAR) else 1e-4
+        assert distance(solver(Y, pickles["A"]), stored["images"][name]) < limit, name
     assert torch.equal(stored["report"].image, stored["images"]["PDHG"])
     assert stored["metal"].background == stored["metal"].bulk > 0
 
@@ -78,7 +83,7 @@ def test_a_regularizer_may_define_force(pickles):
     assert distance(halved, usual) > 1e-3
 
 
-@pytest.mark.parametrize("format", [2, 3])
+@pytest.mark.parametrize("format", [2, 3, 4])
 def test_a_later_snapshot_of_poly_mar_is_gone_on_from(pickles, format):
     """Only its state has changed since format 1. Each was taken after 5 of these iterations."""
     snapshot = torch.load(FOLDER.with_name("snapshots") / f"format_{format}.pt", weights_only=True)
@@ -87,6 +92,21 @@ def test_a_later_snapshot_of_poly_mar_is_gone_on_from(pickles, format):
     assert snapshot["format"] == format
     assert torch.equal(resumed.history["change"][:5], snapshot["change"][:, 0])
     assert distance(resumed.image, solver(Y, pickles["A"])) < 0.01
+
+
+def test_a_snapshot_that_holds_every_view_is_gone_on_from_with_fewer(pickles):
+    snapshot = torch.load(FOLDER.with_name("snapshots") / "format_3.pt", weights_only=True)
+    solver = ctgrad.PolyMAR(**THEN | {"view_step": 2})
+    resumed = solver.solve(Y, pickles["A"], resume=snapshot)
+    assert torch.equal(resumed.history["change"][:5], snapshot["change"][:, 0])
+    assert distance(resumed.image, ctgrad.PolyMAR(**THEN)(Y, pickles["A"])) < 0.15
+
+
+def test_a_stored_config_of_poly_mar_iterates_as_it_did():
+    stored = {"algo": {"class": "PolyMAR"}, "data": {}, "geometry": {}}
+    upgraded = upgraded_config(stored)
+    assert (upgraded["algo"]["view_step"], upgraded["algo"]["sinogram_steps"]) == (1, 0)
+    assert fingerprint(upgraded) == digest(stored)
 
 
 def test_other_pickles_open_whole(pickles):

@@ -9,7 +9,7 @@ from ctgrad.operators.projector import Projector
 
 Box = tuple[slice, ...]
 
-_VIEWS = {2: 160, 3: 60}  # in a turn, at least
+_VIEWS = {2: 160, 3: 60}  # at least
 
 
 def grown(mask: Tensor, ndim: int, pixels: int = 1) -> Tensor:
@@ -46,7 +46,7 @@ def view_step(A: Projector, least: float) -> int:
 
 def sparse_views(y: Tensor, A: Projector) -> tuple[Tensor, Projector]:
     """One sinogram and its projector, with no more views than it takes to find metal."""
-    step = view_step(A, _VIEWS[A.grid.ndim])
+    step = max(1, len(y) // _VIEWS[A.grid.ndim])
     vectors = A.beam.to_vectors().detach()[::step].clone()
     return y[::step], Projector(A.beam.along(vectors, A.beam.shape[-1]), A.grid)
 

@@ -47,6 +47,9 @@ class Prepared:
     - `findings`: what was corrected, and what needs a look.
     - `notes`: what was found in the file, and how it is read.
 
+    Args:
+        sample, grid, notes, iterative: `prepare` gives them. Call that, and not this class.
+
     Example:
         >>> beam = ctgrad.ParallelBeam(angles=24, bins=32)
         >>> np.save("scan.npy", ctgrad.phantoms.Ellipse((2, 0), (11, 8)).chords(beam) / 50)

@@ -11,6 +11,7 @@ import ctgrad
 from ctgrad import BCMAR, FSPDHG, JSR, LIMAR, NMAR, TV, TVMAR, TVTV, PolyMAR, Projector
 from ctgrad.metal.polychromatic import hardening
 from ctgrad.metal.polychromatic.cells import Cells
+from ctgrad.metal.polychromatic.poly_mar import Scan
 from ctgrad.operators.filters import smoothed
 from ctgrad.phantoms import Phantom, simulate
 from ctgrad.physics import Imperfections, PoissonNoise, Spectrum
@@ -142,15 +143,18 @@ def started(solver, y):
     return solver.init(problem), problem
 
 
-def test_poly_mar_fits_the_images_own_projection_and_lets_its_multiplier_decay():
-    solver = PolyMAR()
+def test_poly_mar_fits_the_images_own_projection_and_lets_its_multiplier_decay(monkeypatch):
+    solver = PolyMAR(sinogram_steps=0)
     state, problem = started(solver, scan("rod").sinogram)
     main, apart = state.main, 0.1 * noise(1, *A.sinogram_shape).float()
-    moved = state._replace(main=main._replace(sinogram=main.sinogram + apart, gap=apart))
-    weights = [solver.details(each, problem)["weights"] for each in (state, moved)]
-    assert distance(*weights) < 1e-3
+    fitted, linearised = [], Scan.linearised
+    monkeypatch.setattr(Scan, "linearised", lambda *a: fitted.append(a[-1]) or linearised(*a))
+    moved = main._replace(sinogram=main.sinogram + apart, gap=apart)
+    solver.step(state._replace(main=moved), problem)
+    assert distance(fitted[0], A(state.image)) < 1e-5
     after = solver.step(state._replace(main=main._replace(multiplier=apart)), problem)
-    assert 0.9 < after.main.multiplier.norm() / apart.norm() < 0.999
+    gamma, rho = 0.5, 0.3 / 2  # ρ over a typical W², at the first balance
+    assert distance(after.main.multiplier, apart / (1 + gamma * rho)) < 1e-3
 
 
 def test_poly_mar_records_half_its_squared_misfit():
@@ -168,7 +172,7 @@ def test_the_fit_in_each_cell_is_least_squares():
     cell, shape = torch.arange(90)[None] % 3, noise(1, 90, 2)
     tissue, bone, measured = (noise(1, 90, seed=seed) for seed in (1, 2, 3))
     cells, measured = (
-        Cells(None, cell, None, None, shape, *[None] * 5),
+        Cells(None, cell, None, None, shape, *[None] * 6),
         measured + 0.7 * tissue,
     )
     basis = hardening.orthonormal(bone, cells)

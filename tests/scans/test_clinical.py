@@ -5,6 +5,7 @@ import numpy as np
 import pydicom
 import pytest
 import torch
+from scipy import ndimage
 
 import ctgrad
 from ctgrad import InputError
@@ -35,6 +36,32 @@ def test_padding_stays_where_the_field_of_view_cuts_the_body():
     result = correct_metal(np.where(outside, -3024, STREAKED))
     assert (result[outside] == -3024).all()
     assert error(result, TISSUE & ~outside) < 0.65 * error(STREAKED, TISSUE & ~outside)
+
+
+def test_a_wire_that_is_bright_only_in_places_is_kept_whole():
+    image, wire = CLEAN.copy(), np.s_[50:52, 56:68]
+    image[wire] = np.linspace(900, 3071, 12)
+    np.testing.assert_allclose(correct_metal(image)[wire], image[wire], rtol=0.1)
+
+
+def test_the_bright_rim_of_a_cut_arm_is_no_metal():
+    rows, columns = np.indices((96, 96)) - 47.5
+    radius = np.hypot(rows, columns)
+    rim = 3100 * np.exp(-((rows / 9) ** 2) - ((48 - radius) / 5) ** 2) * (columns > 0)
+    image = np.where(radius < 48, (np.maximum(CLEAN, 0) + rim).clip(max=3071), -1024).astype("f4")
+    assert (image >= 3000).any()
+    np.testing.assert_array_equal(correct_metal(image), image)
+
+
+def test_real_slices_lose_their_streaks_and_keep_their_wires(samples):
+    clip, wires, arm = (
+        np.load(samples / "patients" / f"{name}.npz")["hu"][0].astype("f4")
+        for name in ("covidny_A067967", "covidny_A027284", "lusc_60-2722")
+    )
+    around = ndimage.binary_dilation(clip >= 3000, iterations=8)
+    assert (correct_metal(clip)[around] < -250).sum() < 0.2 * (clip[around] < -250).sum()
+    assert (correct_metal(wires)[wires > 1500] > 1500).mean() > 0.95
+    np.testing.assert_array_equal(correct_metal(arm), arm)
 
 
 def test_a_change_is_taken_only_where_it_cancels_streaks():

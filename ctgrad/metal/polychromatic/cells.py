@@ -78,7 +78,7 @@ def _thinned(cells: Cells, A: Projector, step: int) -> Cells:
     view, place = cells.rays // width, cells.rays % width
     kept = view % step == 0
     rays, *others = (each[kept] for each in (view // step * width + place, *cells[1:5]))
-    return Cells(rays, *others, *cells[5:])
+    return Cells._make((rays, *others, *cells[5:]))
 
 
 def _sort(

@@ -11,8 +11,7 @@ from ctgrad.solvers.tuning.start import rough_image
 from ctgrad.solvers.tuning.statistics import ratio
 
 _MOST_MISSING = 0.3  # of a pixel's rays: more are not made up for, as that would raise streaks
-_FAINT = 0.2  # of the background: a smaller departure from it may be a streak
-_DOUBT = 0.6  # the part of such a departure that goes, along rays that have no weight
+_FAINT = 0.2  # of the background: a lumen's level is that of the pixels within this of each other
 _BLOCK = {2: 8, 3: 4}  # pixels: detail and noise are measured in such blocks
 _UNSEEN = 0.03  # of the noise's power: so much detail may lie under it
 
@@ -27,14 +26,14 @@ def ordinary(
 ) -> Tensor:
     """`tissue` as FBP would show it: with FBP's blur, and the texture that its `residual` holds.
 
-    Rays count by a `share` of 0 to 1. The coarsest band of the blur is left out, as it holds only
+    Rays count by a `share` of 0 to 1. The coarse part of the blur is left out, as it holds only
     what FBP gets wrong on a cone or a short arc.
     """
     inpainted = torch.lerp(interpolate(residual, share < 0.999), residual, share.square())
     seen = ratio(A.T(share), A.T(torch.ones_like(share[:1])), 1.0).clamp_min(1 - _MOST_MISSING)
     detail = sum(_wiener(*_fbp_and_noise(inpainted, A), texture)) / seen
     blurred, aliasing = _fbp_and_noise(projection, A)
-    blur = sum(_wiener(blurred - tissue, aliasing, texture)[:-1])
+    blur = _wiener(blurred - tissue, aliasing, texture)[0]
     return tissue + faded_in(texture) * (blur + detail)
 
 
@@ -50,23 +49,21 @@ def _fbp_and_noise(y: Tensor, A: ForwardModel) -> tuple[Tensor, Tensor]:
     return rough_image(y, A, "ramp"), rough_image(alternating, A, "ramp")
 
 
-def _wiener(image: Tensor, noise: Tensor, texture: Tensor) -> list[Tensor]:
-    """Three bands, from fine to coarse. Each is kept where it stands out from that of `noise`.
+def _wiener(image: Tensor, noise: Tensor, texture: Tensor) -> tuple[Tensor, Tensor]:
+    """The two finest octaves of `image` where they stand out from those of `noise`, and the rest.
 
     A `texture` of 0.5 gives the least error, and 1 keeps everything.
     """
-    ndim, rest, bands = image.ndim - 1, torch.stack([image, noise]), []
+    ndim, rest, kept = image.ndim - 1, torch.stack([image, noise]), torch.zeros_like(image)
     for passes in (1, 4):
         finer = rest
         for _ in range(passes):
             rest = smoothed(rest, ndim, 1 / 4)
-        bands.append(finer - rest)
-    kept = []
-    for band in (*bands, rest):
-        power = _local_mean(band.square(), ndim)
-        signal = texture * torch.maximum(power[0] - power[1], _UNSEEN * power[1])
-        kept.append(band[0] * ratio(signal, signal + (1 - texture) * power[1]))
-    return kept
+        band = finer - rest
+        total, noisy = _local_mean(band.square(), ndim)
+        signal = texture * torch.maximum(total - noisy, _UNSEEN * noisy)
+        kept = kept + band[0] * ratio(signal, signal + (1 - texture) * noisy)
+    return kept, rest[0]
 
 
 def _local_mean(images: Tensor, ndim: int) -> Tensor:
@@ -75,17 +72,6 @@ def _local_mean(images: Tensor, ndim: int) -> Tensor:
     return resize(
         smoothed(blocks, ndim, 1 / 3), shape, mode="bilinear" if ndim == 2 else "trilinear"
     )
-
-
-def faint_streaks(
-    tissue: Tensor, trace: Tensor, share: Tensor, background: Tensor, A: ForwardModel
-) -> Tensor:
-    """The contrast in soft tissue that only the rays of the `trace` show, as far as they are
-    distrusted. Bone, lung and what other rays confirm are no part of it."""
-    departure = tissue - background
-    width = (_FAINT * background).clamp_min(1e-8)
-    faint = A(departure / (1 + (departure / width).clamp(-99, 99) ** 4))
-    return _DOUBT * rough_image((faint - interpolate(faint, trace)) * (1 - share), A)
 
 
 def levelled(tissue: Tensor, lumen: Tensor, known: Tensor, background: Tensor) -> Tensor:

@@ -31,7 +31,7 @@ _MODEL_ERROR = 0.008
 _VIEWS, _VIEWS_PER_PIXEL = 180, 0.35  # in a turn: the fewest that the iterations use
 
 # The pixels of the metal and its rim take up the errors of the outline, and are not shown.
-_RIM = 0.05  # their part of λ
+_RIM = 0.2  # their part of λ
 _SLACK = 30.0  # times the background: how far they may fall below the lower bound
 
 _SMOOTH_ERROR = 0.5  # γ: the variance of smooth errors over that of noise, at the finest scale
@@ -264,8 +264,6 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         tissue = finish.levelled(state.image, cells.lumen, ~unknown, background)
         tissue = finish.continued(tissue, unknown, background)
         tissue = tissue - values.halo * halo.strength(tissue, values.halo, unknown, background, A)
-        trace = grown(values.found.trace, 1)
-        tissue = tissue - part * finish.faint_streaks(tissue, trace, share, background, A)
 
         hardened = A(tissue) - state.bone * scan.skeleton.pattern
         tissue = tissue - part * state.bone * scan.skeleton.shading

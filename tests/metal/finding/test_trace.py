@@ -6,6 +6,7 @@ import torch
 
 from ctgrad import fbp, find_metal, metal_weights
 from ctgrad.metal.finding.search import density_within
+from ctgrad.metal.polychromatic.hollows import least_excess
 from ctgrad.metal.polychromatic.outline import outline
 from ctgrad.metal.regions import grown
 from ctgrad.operators.filters import interpolate
@@ -69,5 +70,6 @@ def test_the_outline_is_finer_than_the_grid():
     y = scan("rod").sinogram
     found, exact = find_metal(y, A), IMPLANTS["rod"][0].shape.chords(A.beam)
     contrast = density_within(y, found.labels > 0, A, found.background.item()) / found.background
-    fine = outline(contrast, fbp(y, A), found.labels, 1, A).lengths
+    least = least_excess(y, found.labels > 0, A)
+    fine = outline(contrast, fbp(y, A), least, found.labels, 1, A).lengths
     assert distance(fine, exact) < min(0.08, 0.6 * distance(A((found.labels > 0).float()), exact))
