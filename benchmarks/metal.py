@@ -67,7 +67,7 @@ def row(name: str, phantom: Phantom, spacing: float, kvp: float, photons: float)
     A = Projector(NCAT[0], Grid((256, 256), spacing))
     settings = A.beam, A.grid, Spectrum.tube(kvp), PoissonNoise(photons)
     scan, cells = phantoms.simulate(phantom, *settings), []
-    for solver in (NMAR(), FSPDHG(), PolyMAR(texture=0.0)):
+    for solver in (NMAR(), FSPDHG(), PolyMAR(texture=0.0, view_step=1)):
         arrays = [each.numpy() for each in (solver(scan.sinogram, A), *scan[1:])]
         errors = compare(*arrays[:2], 2, *arrays[2:])
         cells.append("{hu_rmse_near_metal:.1f} / {hu_rmse_far_from_metal:.1f}".format(**errors))

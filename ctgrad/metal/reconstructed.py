@@ -1,8 +1,8 @@
 """Metal artifacts in slices that have no raw data.
 
 A slice is projected along a virtual scanner. Its streaks then lie mostly in the metal's trace,
-which a metal method mends. Only the change that this makes is added to the slice. Where streaks are
-weak, only its coarse part is, which keeps the edges of bone: the frequency split of Meyer et al.
+which a metal method mends. Only the change that this makes is added to the slice. In bone with weak
+streaks only its coarse part is, which keeps the edges: the frequency split of Meyer et al.
 """
 
 import copy
@@ -40,9 +40,10 @@ _STRONG = 0.05 * WATER  # where streaks are stronger than 50 HU, the finest deta
 _SPLIT = 2.5  # pixels: the standard deviation that parts fine detail from coarse
 _FAT = 0.9 * WATER  # no tissue is darker, except lung
 _UNDERSHOOT = 0.06 * WATER  # where fine streaks fall so far below that, half the detail is kept
-_BONE = 1.15 * WATER
+_BONE = 1.15 * WATER  # from here on, fine detail may be the edge of a bone
 _RIM = 4  # pixels from the edge of the field of view
-_SWING, _LEAST = 3.0, 0.3 * WATER  # a bright streak stays below this times the dark ones, plus this
+# A bright streak stays below this times the darkest one, plus this:
+_SWING, _LEAST = 3.0, 0.3 * WATER
 _BLOOM = 0.7  # of the threshold: such pixels beside the metal are its blurred edge
 
 
@@ -154,7 +155,7 @@ def helpful_share(images: Tensor, change: Tensor, outside: Tensor) -> Tensor:
 
 
 def with_fine_detail(corrected: Tensor, images: Tensor, tissue: Tensor) -> Tensor:
-    """Put the fine detail of `images` back in the `tissue`, where it is not mostly streaks.
+    """Put the fine detail of `images` back in the bone of the `tissue`, unless streaks are strong.
 
     Streaks swing both ways, and below any tissue. The thin bone that NMAR erases is only bright.
     """
@@ -164,7 +165,7 @@ def with_fine_detail(corrected: Tensor, images: Tensor, tissue: Tensor) -> Tenso
 
     removed, dark = images - corrected, (images - corrected.clamp(max=_FAT)).clamp(max=0)
     streaks = mean((dark - mean(dark, _SPLIT)).square(), 4) / _UNDERSHOOT**2
-    bone = ((images - _BONE) / (0.1 * WATER)).clamp(0, 1)
+    bone = ((images - _BONE) / (WATER - _FAT)).clamp(0, 1)
     bone = torch.nn.functional.max_pool2d(bone, 3, 1, 1)
     return corrected + tissue * bone * (removed - mean(removed, _SPLIT)) / (1 + streaks.square())
 
@@ -181,13 +182,13 @@ def _blurred_edge(images: Tensor, metal: Tensor, threshold: Tensor) -> Tensor:
 def _fainter_parts(removed: Tensor, metal: Tensor) -> Tensor:
     """Of a wire or a clip that reaches the threshold only in places.
 
-    Streaks swing both ways. So what is joined to the metal, and far brighter than the streaks
-    around it are dark, is no streak.
+    Streaks swing both ways. So what is joined to the metal, and far brighter than the slice's
+    streaks are dark, is no streak.
     """
     from scipy import ndimage
 
     values, flat = on_host(removed), ndimage.generate_binary_structure(2, 2)[None]
-    darkest = ndimage.maximum_filter(_local_mean(-removed, 1).cpu().clamp_min(0), (1, 31, 31))
+    darkest = on_host(_local_mean(-removed, 1).amax((1, 2), keepdim=True).clamp_min(0))
     parts = ndimage.binary_propagation(on_host(metal), flat, values > _SWING * darkest + _LEAST)
     edges = ndimage.binary_dilation(parts, flat, mask=values > _SWING / 2 * darkest)
     return torch.from_numpy(edges).to(metal)

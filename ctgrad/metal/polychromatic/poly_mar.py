@@ -261,7 +261,9 @@ class PolyMAR(MetalSolver[PolyValues], pdhg.PDHG[PolyValues]):
         corrected, squared_weights = scan.linearised(state.bone, projection)
         share = ratio(squared_weights, scan.readings.squared_weights).clamp(max=1)
 
-        tissue = finish.levelled(state.image, cells.lumen, ~unknown, background)
+        # The projector interpolates between pixels, so their means are a little smoother.
+        tissue = torch.lerp(smoothed(state.image, A.grid.ndim, 1 / 16), state.image, part)
+        tissue = finish.levelled(tissue, cells.lumen, ~unknown, background)
         tissue = finish.continued(tissue, unknown, background)
         tissue = tissue - values.halo * halo.strength(tissue, values.halo, unknown, background, A)
 
