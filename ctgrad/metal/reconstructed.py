@@ -43,7 +43,7 @@ _UNDERSHOOT = 0.06 * WATER  # where fine streaks fall so far below that, half th
 _BONE = 1.15 * WATER  # from here on, fine detail may be the edge of a bone
 _RIM = 4  # pixels from the edge of the field of view
 # A bright streak stays below this times the darkest one, plus this:
-_SWING, _LEAST = 3.0, 0.3 * WATER
+_SWING, _LEAST = 2.0, 0.3 * WATER
 _BLOOM = 0.7  # of the threshold: such pixels beside the metal are its blurred edge
 
 
@@ -182,16 +182,11 @@ def _blurred_edge(images: Tensor, metal: Tensor, threshold: Tensor) -> Tensor:
 def _fainter_parts(removed: Tensor, metal: Tensor) -> Tensor:
     """Of a wire or a clip that reaches the threshold only in places.
 
-    Streaks swing both ways. So what is joined to the metal, and far brighter than the slice's
-    streaks are dark, is no streak.
+    Streaks swing both ways. So what has lost far more than the darkest streak has gained is none.
     """
-    from scipy import ndimage
-
-    values, flat = on_host(removed), ndimage.generate_binary_structure(2, 2)[None]
-    darkest = on_host(_local_mean(-removed, 1).amax((1, 2), keepdim=True).clamp_min(0))
-    parts = ndimage.binary_propagation(on_host(metal), flat, values > _SWING * darkest + _LEAST)
-    edges = ndimage.binary_dilation(parts, flat, mask=values > _SWING / 2 * darkest)
-    return torch.from_numpy(edges).to(metal)
+    darkest = _local_mean(-removed, 1).amax((1, 2), keepdim=True).clamp_min(0)
+    parts = metal | (removed > _SWING * darkest + _LEAST)
+    return parts | grown(parts, 2) & (removed > _SWING / 2 * darkest)
 
 
 def _local_mean(images: Tensor, sigma: float) -> Tensor:
