@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from tests.pretend_gpu import solvers
 
 # Of an iteration of `solve`, with the cost that it records.
@@ -28,6 +30,7 @@ def test_no_step_reads_from_the_device_and_launches_are_few():
         assert (found[name]["reads"], found[name]["error"] < 1e-4) == ({}, True), name
 
 
+@pytest.mark.slow
 def test_every_solver_runs_on_a_device_without_float64():
     found = measured("--no-float64")
     assert set(found) == set(solvers())

@@ -1,6 +1,7 @@
 """The separable cone kernels against the reference, on each kind of sampling and of processor."""
 
 import os
+import platform
 import subprocess
 import sys
 
@@ -59,7 +60,8 @@ def test_other_orbits_keep_the_general_kernel():
     assert not applies(ConeBeam(4, 60, 9, 2.0, 20, 30), Grid((40, 8, 8)))  # rays step along z
 
 
-@pytest.mark.skipif(not os.environ.get("CTGRAD_OTHER_CPUS"), reason="compiles for a minute")
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="these are instructions of x86")
 @pytest.mark.parametrize(("name", "features"), [("haswell", "+avx,+avx2,+fma"), ("generic", "")])
 def test_with_other_vector_instructions(name, features, tmp_path):
     code = "from tests.kernels.test_separable import *\n"

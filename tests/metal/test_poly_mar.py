@@ -49,6 +49,7 @@ def test_the_starved_core_of_a_solid_piece_is_metal():
     assert report.image[painted(Ellipse((30, -15), (16, 16)))].min() > 4 * WATER
 
 
+@pytest.mark.slow
 def test_the_halo_of_uncorrected_scatter_is_taken_away(monkeypatch):
     """The scatter is a Gaussian blur of the intensity times the line integral."""
     B = ctgrad.Projector(ctgrad.FanBeam(200, 900, 1.0, 550, 950), ctgrad.Grid((128, 128), 0.8))
@@ -86,6 +87,7 @@ def test_it_converges_and_half_the_views_give_nearly_the_same_tissue():
     assert hu((half.image - ORDINARY)[tissue]) < 1.15 * hu((whole.image - ORDINARY)[tissue])
 
 
+@pytest.mark.slow
 def test_settling_the_sinogram_comes_sooner_to_the_same_image():
     y = scan("rods").sinogram
     tissue = ~grown(scan("rods").metal > 0, 2, 2)

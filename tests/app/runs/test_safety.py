@@ -78,6 +78,7 @@ def test_the_command_starts_where_argparse_checks_its_help_at_once(app, monkeypa
     assert image(app(*QUICK)).shape == (16, 16)
 
 
+@pytest.mark.slow
 def test_the_check_writes_a_report_and_notices_a_wrong_back_end(tmp_path, monkeypatch):
     report = tmp_path / "report.md"
     monkeypatch.setattr("sys.argv", ["ctgrad-check", "--size=16", f"--report={report}"])

@@ -24,6 +24,7 @@ def test_the_casting_with_its_figure_spectrum_and_support(app, tmp_path):
     assert Image.open(run / "figure.png").height > 1300  # two more rows than the images take
 
 
+@pytest.mark.slow
 def test_the_spectral_phantom_gives_bins_and_maps_and_repeats(app):
     run = app("data=spectral", "algo=sqs", *SMALL, figure=True)
     maps = np.load(run / "materials.npy")

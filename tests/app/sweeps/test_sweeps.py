@@ -32,6 +32,7 @@ def batches(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 def test_a_batched_sweep_equals_single_runs_and_is_not_done_twice(app, batches):
     grid = "regularizer.strength=0.5,2", "seed=range(2)", "noise.photons=[1e4,1e5]"
     sweep = app(*SHORT, *grid, figure=True)

@@ -1,17 +1,15 @@
 """`compile=True`. Tracing takes seconds for each solver, so most run only when asked for."""
 
-import os
-
 import pytest
 import torch
 
 import ctgrad
 from ctgrad import phantoms
 from ctgrad.solvers.engine import compiled
+from tests.marks import slow
 from tests.pretend_gpu import solvers
 
 A = ctgrad.Projector(ctgrad.FanBeam(24, 32, 28.0, 541, 949), ctgrad.Grid((16, 16), 22.4))
-ALL = os.environ.get("CTGRAD_COMPILE_ALL")
 QUICK = ("FSPDHG", "CGLS", "ADM")
 
 
@@ -26,7 +24,7 @@ def compiling_with(monkeypatch, backend):
     monkeypatch.setattr(compiled, "_compiled", lambda step, _: torch.compile(step, **options))
 
 
-@pytest.mark.parametrize("name", solvers() if ALL else QUICK)
+@pytest.mark.parametrize("name", [each if each in QUICK else slow(each) for each in solvers()])
 def test_a_step_is_one_graph_that_is_used_again(name, y, monkeypatch):
     graphs, make = [], solvers()[name]
     compiling_with(monkeypatch, lambda graph, _: graphs.append(graph) or graph.forward)
@@ -47,7 +45,7 @@ def test_without_a_compiler_it_warns_and_gives_the_same_image(y, monkeypatch):
     assert torch.equal(image, ctgrad.CGLS(3)(y, A))
 
 
-@pytest.mark.skipif(not ALL, reason="compiles for a minute")
+@pytest.mark.slow
 def test_inductor_gives_the_same_image(y):
     torch._dynamo.reset()
     image = ctgrad.FSPDHG(iterations=8, compile=True)(y, A)
