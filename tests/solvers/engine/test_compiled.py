@@ -1,4 +1,4 @@
-"""`compile=True`. Tracing takes seconds for each solver, so most run only when asked for."""
+"""`compile=True`. Tracing takes seconds for each solver, so most are slow tests."""
 
 import pytest
 import torch
