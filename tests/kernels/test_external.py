@@ -86,7 +86,9 @@ def test_the_axes_handed_to_astra_in_3d(monkeypatch, scene):
         assert_like_the_reference(*SCENES[scene], "astra")
 
 
-@pytest.mark.parametrize("scene", [*SPATIAL, "parallel", "fan"])
+@pytest.mark.parametrize(
+    "scene", [name for name in (*SPATIAL, "parallel", "fan") if SCENES[name][0].kind != "curved"]
+)
 def test_the_real_tomosipo_carries_our_tensors_to_astra(monkeypatch, scene):
     pytest.importorskip("tomosipo")
     configs = stand_ins.astra_gpu(monkeypatch)

@@ -171,18 +171,6 @@ def test_scipy_solves_with_it():
     np.testing.assert_allclose(A.to_scipy().T @ np.eye(9 * 14), M.T, atol=1e-12)
 
 
-def test_deepinverse_solves_with_it_and_lends_a_denoiser():
-    deepinv = pytest.importorskip("deepinv")
-    x = noise(2, 1, 6, 7).abs().float()
-    physics = A.to_deepinv(max_iter=300, tol=1e-7)
-    assert distance(physics.A_dagger(physics(x)), x) < 0.02
-    y = A(torch.ones(6, 7)) + noise(9, 14).float()
-    smooth, plain = (
-        ctgrad.PDHG(R, iterations=30)(y, A) for R in (deepinv.models.TVDenoiser(), nn.Identity())
-    )
-    assert smooth.std() < 0.6 * plain.std()
-
-
 def test_without_deepinverse_the_error_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "deepinv.physics", types.ModuleType("deepinv.physics"))
     with pytest.raises(ImportError, match="pip install deepinv"):

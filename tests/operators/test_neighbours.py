@@ -1,18 +1,13 @@
-"""The bridge to DeepInverse, where that is installed."""
+"""The bridge to DeepInverse."""
 
-import importlib.util
-
-import pytest
 import torch
+from torch import nn
 
 import ctgrad
 from benchmarks.deepinverse import load
 from ctgrad.phantoms import Ellipse
-from tests.scenes import distance
+from tests.scenes import distance, noise
 
-pytestmark = pytest.mark.skipif(
-    importlib.util.find_spec("deepinv") is None, reason="DeepInverse is not installed"
-)
 A = ctgrad.Projector(ctgrad.ParallelBeam(60, 24), ctgrad.Grid((16, 16)))
 X = ctgrad.fbp(Ellipse((1, 0), (6, 5)).chords(A.beam), A).float().expand(2, 1, 16, 16)
 
@@ -29,3 +24,11 @@ def test_its_denoiser_serves_as_a_prior():
     y = A(X[0, 0]) + 0.5 * torch.randn(60, 24, generator=torch.Generator().manual_seed(0))
     image = ctgrad.PDHG(load().models.TVDenoiser(n_it_max=20), iterations=30)(y, A)
     assert distance(image, X[0, 0]) < distance(ctgrad.fbp(y, A), X[0, 0])
+
+
+def test_its_denoiser_smooths_more_than_none():
+    y = A(torch.ones(16, 16)) + 3 * noise(60, 24).float()
+    smooth, plain = (
+        ctgrad.PDHG(R, iterations=30)(y, A) for R in (load().models.TVDenoiser(), nn.Identity())
+    )
+    assert smooth.std() < 0.6 * plain.std()
