@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import functools
+import itertools
 import os
 import re
 import warnings
@@ -19,6 +20,7 @@ RANK, RANKS = int(os.environ.get("RANK", "0")), int(os.environ.get("WORLD_SIZE",
 _NVIDIA = Path("/dev/nvidiactl")  # is there wherever the driver is loaded
 _PATIENCE = datetime.timedelta(days=30)  # with a slower rank. One that dies is noticed at once.
 _waiting: list[Any] = []  # the group of all ranks that has that patience
+_jobs = itertools.count()
 
 
 def pick_device(name: str) -> torch.device:
@@ -63,7 +65,7 @@ def _gpu_works() -> bool:
 def free_gpu(name: str, folder: Path) -> Iterator[str]:
     """For `auto` and several GPUs: one that no other job of the sweep in `folder` is using."""
     gpus = torch.cuda.device_count()
-    if name != "auto" or gpus < 2:
+    if name != "auto" or gpus < 2 or RANKS > 1:  # a rank has its own
         yield name
         return
     from filelock import FileLock, Timeout
@@ -87,7 +89,9 @@ def joined(device: torch.device, folder: Path) -> Iterator[Path]:
         return
     if device.type == "cuda":
         torch.cuda.set_device(device)
-    distributed.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+    backend = "cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo"
+    store = distributed.PrefixStore(f"job {next(_jobs)}", _store())
+    distributed.init_process_group(backend, store=store, rank=RANK, world_size=RANKS)
     try:
         _waiting[:] = [distributed.new_group(backend="gloo", timeout=_PATIENCE)]
         first = [folder]
@@ -99,6 +103,12 @@ def joined(device: torch.device, folder: Path) -> Iterator[Path]:
     finally:
         _waiting.clear()
         distributed.destroy_process_group()
+
+
+@functools.cache
+def _store() -> distributed.Store:
+    """Where the ranks meet. The jobs of a sweep share it, and must not read each other's keys."""
+    return next(distributed.rendezvous("env://", RANK, RANKS))[0]
 
 
 def wait_for_all() -> None:

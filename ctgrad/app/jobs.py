@@ -64,14 +64,15 @@ def of_sweep(
 ) -> float:  # fmt: skip
     """One job of a multirun. It returns its metric, which is what a search optimises."""
     labels = {"overrides": arguments.values_of(overrides)}
-    console.say([f"job {path.name}: {' '.join(overrides)}"])
+    console.say([f"job {path.name}: {' '.join(overrides)}"] if RANK == 0 else [])
     try:
-        (path / MARK).touch()
+        if RANK == 0:
+            (path / MARK).touch()
         config = make()
         metrics = None if config["output"]["overwrite"] else RunFolder(path, config).finished()
         if metrics is not None:
             (path / "error.json").unlink(missing_ok=True)  # of another request, refused here
-            console.say([f"{path} is finished already"])
+            console.say([f"{path} is finished already"] if RANK == 0 else [])
         else:
             with free_gpu(config["device"], Path(HydraConfig.get().sweep.dir)) as device:
                 metrics = run(config | {"device": device}, path, overrides, labels)
@@ -81,14 +82,18 @@ def of_sweep(
         raise
     except Exception as error:  # it is listed in the report, and the other jobs go on
         message = explain(error) or "".join(traceback.format_exception(error, limit=-1))
-        write_json(path / "error.json", labels | {"error": message})
+        if RANK == 0:
+            write_json(path / "error.json", labels | {"error": message})
         print(f"job {path.name} failed: {message}", file=sys.stderr)
         return math.nan
 
 
 def started(path: Path) -> list[Path]:
-    """The folders of the jobs that have started since this was last called."""
-    marks = list(path.rglob(MARK))
+    """The folders of the jobs that have started since this was last called.
+
+    Only the first rank has any, so it alone writes the report.
+    """
+    marks = [] if RANK else list(path.rglob(MARK))
     for mark in marks:
         mark.unlink(missing_ok=True)
     return [mark.parent for mark in marks]

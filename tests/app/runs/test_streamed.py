@@ -5,14 +5,16 @@ import re
 import shutil
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from omegaconf import OmegaConf
 
-from ctgrad import ConeBeam
-from ctgrad.app.runs import streamed
+from ctgrad import ConeBeam, Projector
+from ctgrad.app.runs import resources, streamed
+from ctgrad.app.sources import Source
 from ctgrad.phantoms import Ellipse
 from tests.scenes import distance, noise
 
@@ -101,6 +103,18 @@ def test_a_cap_too_small_is_refused_with_one_that_will_do(app, scan):
     with pytest.raises(SystemExit, match="Even one slab") as refusal:
         app(*scan, "algo=fbp", "memory_gb=0.00001")
     assert metrics(app(*scan, "algo=fbp", re.search(r"memory_gb=[\d.]+\d", str(refusal.value))[0]))
+
+
+def test_a_slab_for_a_large_gpu_fits_in_a_small_host(monkeypatch):
+    card, host, source = SimpleNamespace(total_memory=80e9), 16e9, Source()
+    monkeypatch.setattr(torch.cuda, "get_device_properties", lambda _: card)
+    monkeypatch.setattr(resources, "memory", lambda: host)
+    source.beam = ConeBeam(3000, 2048, 2048, 0.2, 200.0, 1000.0)
+    source.grid = source.beam.default_grid()
+    source.config = {"memory_gb": "auto", "algo": {"class": "FBP"}, "regularizer": {}}
+    A = Projector(source.beam, source.grid)
+    rays = max(slab.numbers(A)[0] for slab in resources.slabs(source, torch.device("cuda")))
+    assert host / 4 < 4 * rays < host
 
 
 def test_a_disk_too_small_is_refused_at_the_start(app, scan, monkeypatch, tmp_path):
