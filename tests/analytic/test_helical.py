@@ -38,6 +38,14 @@ def test_the_differentiable_path_is_the_same_map():
     assert (torch.autograd.grad(product, y)[0] * y).sum().item() == pytest.approx(product.item())
 
 
+@pytest.mark.parametrize("thickness", [0.7, 1.6, 3.0, 5.0])  # in rows
+def test_the_kernel_equals_the_reference_in_float32_over_several_tiles(thickness):
+    grid = Grid((19, 18, 35), (thickness, 1, 1))
+    ours, reference = (Projector(helix(16.0), grid, backend) for backend in ("cpu", "reference"))
+    y = noise(*ours.sinogram_shape, dtype=torch.float32)
+    assert distance(fbp(y, ours), fbp(y.double(), reference)) < 1e-4
+
+
 def test_a_long_scan_in_shares_gives_the_same_image(monkeypatch):
     A = Projector(helix(12.0), GRID)
     y = sum(0.02 * shape.chords(A.beam) for shape in SHAPES)

@@ -26,6 +26,8 @@ SCANS = {
         ConeBeam(5, 7, 30, 1.5, 160, 190, row_size=4.0),
         Grid((50, 9, 20), (0.5, 1, 1)),
     ),
+    "2 to 5 rows a slice": (ConeBeam(5, 90, 30, 1.5, 40, 60, row_size=0.45), Grid((37, 20, 20))),
+    "2 to 5 slices a row": (ConeBeam(5, 13, 30, 1.5, 40, 60), Grid((55, 20, 20), (0.3, 1, 1))),
     "on the slices": (ParallelBeam(8, 31, rows=33), Grid((33, 20, 20))),
     "deep": (ParallelBeam(3, 9, rows=170, row_size=1.7), Grid((300, 5, 6))),
 }

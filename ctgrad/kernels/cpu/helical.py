@@ -14,6 +14,8 @@ from ctgrad.kernels.helical import Helix
 
 Array = np.ndarray
 
+_TILE = 16  # lines along x and y: their sums and the bins that see them stay in the cache
+
 
 def backproject(views: Tensor, window: Tensor, helix: Helix, grid: Grid) -> Tensor:
     """As `ctgrad.kernels.helical.backproject`, with no gradient."""
@@ -25,27 +27,30 @@ def backproject(views: Tensor, window: Tensor, helix: Helix, grid: Grid) -> Tens
         columns = views.new_zeros(count, bins + 2, stride_for(rows))
         columns[:, 1:-1, :rows] = own.mT
         scan = columns.numpy(), weights, rows, tuple(map(float, helix))
-        share(
-            functools.partial(_lines, image.numpy(), x, y, z[0], grid.spacing[0], *scan), len(y), 1
-        )
+        lines = functools.partial(_lines, image.numpy(), x, y, z[0], grid.spacing[0], *scan)
+        share(lines, -(-len(x) // _TILE) * -(-len(y) // _TILE), 1)
     return images
 
 
 @kernel
 def _lines(
     image: Array, xs: Array, ys: Array, lowest: float, spacing: float, columns: Array,
-    window: Array, rows: int, helix: tuple[float, ...], index: int, _: int,
+    window: Array, rows: int, helix: tuple[float, ...], tile: int, _: int,
 ) -> None:  # fmt: skip
-    """All lines at one y."""
+    """All lines of one tile."""
     start, half_turn, middle, step, radius, rise, center_row, rows_per_slope, is_flat = helix
     (count, places, pitch), depth, flat = columns.shape, len(image), columns.reshape(-1)
-    sums, line = np.zeros((len(xs), depth), image.dtype), np.zeros(pitch + 3 * PAD, image.dtype)
+    top, left = divmod(tile, -(-len(xs) // _TILE))
+    top, left = top * _TILE, left * _TILE
+    ys, xs = ys[top : top + _TILE], xs[left : left + _TILE]
+    sums = np.zeros((len(ys), len(xs), depth), image.dtype)
+    line = np.zeros(pitch + 3 * PAD, image.dtype)
     total, weight = np.zeros(depth + PAD, image.dtype), np.zeros(depth + PAD, image.dtype)
     for first in range(min(int(half_turn), count)):
         direction = start + np.pi * first / half_turn
         cos, sin = np.cos(direction), np.sin(direction)
-        for column in range(len(xs)):
-            side, ahead = xs[column] * cos + ys[index] * sin, ys[index] * cos - xs[column] * sin
+        for i, j in np.ndindex(len(ys), len(xs)):
+            side, ahead = xs[j] * cos + ys[i] * sin, ys[i] * cos - xs[j] * sin
             sine = min(max(side / radius, -0.99), 0.99)
             fan, cosine = np.arcsin(sine), np.sqrt(1 - sine * sine)
             for view in range(first, count, int(half_turn)):
@@ -61,8 +66,7 @@ def _lines(
                     resample(weight, low, window, PAD, *along)
                 side, ahead, fan = -side, -ahead, -fan
             for z in range(depth):
-                sums[column, z] += total[z] / max(weight[z], image.dtype.type(1e-6))
+                sums[i, j, z] += total[z] / max(weight[z], image.dtype.type(1e-6))
                 total[z] = weight[z] = 0
-    for z in range(depth):
-        for column in range(len(xs)):
-            image[z, index, column] = sums[column, z]
+    for z, i, j in np.ndindex(depth, len(ys), len(xs)):
+        image[z, top + i, left + j] = sums[i, j, z]

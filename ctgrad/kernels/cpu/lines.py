@@ -1,7 +1,7 @@
 """The innermost loops of the separable kernels, on lines of voxels along z or of rays along rows.
 
-Resampling a line at evenly spaced positions needs no gather: neighbouring positions lie in one or
-two vectors of the source, so an unaligned load and a permute serve a whole vector of them.
+Resampling a line at evenly spaced positions needs no gather: neighbouring positions lie in a few
+vectors of the source, so unaligned loads and permutes serve a whole vector of them.
 
 Lines are flat arrays with an offset. Counts are rounded up to whole vectors, and a line that is
 resampled has `PAD` zeros on each side.
@@ -21,7 +21,8 @@ Array = np.ndarray
 
 FEATURES = cpu_target.target_context.codegen().magic_tuple()[2].split(",")
 WIDTH = 16 if "+avx512f" in FEATURES else 8  # numbers in a vector
-PAD = 5 * WIDTH
+_WIDEST = 4  # the longest step that is resampled a vector at a time
+PAD = (_WIDEST + 1) * WIDTH
 
 _POINT = 25  # bits after the point in a vector's positions, which are below 64
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
@@ -54,7 +55,7 @@ class Lines(Emitter):
         return self.builder.select(self.builder.fcmp_ordered(">", vector, zero), vector, zero)
 
     def lookup(self, pointer: Any, indices: Any, vectors: int) -> Any:
-        """`pointer[indices]`, for indices within the first one or two vectors."""
+        """`pointer[indices]`, for indices within the first one, two or four vectors."""
         builder = self.builder
         if self.bits == 64 or "+avx2" not in FEATURES:
             found = self.constant(0.0, WIDTH)
@@ -62,14 +63,16 @@ class Lines(Emitter):
                 value = builder.load(builder.gep(pointer, [builder.extract_element(indices, lane)]))
                 found = builder.insert_element(found, value, lane)
             return found
+        if vectors > (2 if WIDTH == 16 else 1):  # more than one permute reaches
+            half = vectors // 2 * WIDTH
+            parts = [self.lookup(self.at(pointer, n), indices, vectors // 2) for n in (0, half)]
+            upper = builder.and_(indices, self.words(half))
+            return builder.select(builder.icmp_signed("==", upper, self.words(0)), *parts)
         parts = [self.load(self.at(pointer, n * WIDTH), WIDTH) for n in range(vectors)]
-        if WIDTH == 16 and vectors == 2:
+        if vectors == 2:
             return self._call("avx512.vpermi2var.ps.512", parts[0], indices, parts[1])
         name = "avx512.permvar.sf.512" if WIDTH == 16 else "avx2.permps"
-        parts = [self._call(name, part, indices) for part in parts]
-        return builder.select(
-            builder.icmp_signed("<", indices, self.words(WIDTH)), parts[0], parts[-1]
-        )
+        return self._call(name, parts[0], indices)
 
     def _call(self, name: str, *arguments: Any) -> Any:
         kind = ir.FunctionType(arguments[0].type, [each.type for each in arguments])
@@ -164,7 +167,8 @@ def _resampler(vectors: int, narrow: bool) -> Any:
     return add
 
 
-_close, _spaced, _narrow = _resampler(1, False), _resampler(2, False), _resampler(1, True)
+_close, _spaced, _wide = (_resampler(vectors, False) for vectors in (1, 2, _WIDEST))
+_narrow = _resampler(1, True)
 
 
 @kernel
@@ -177,14 +181,16 @@ def resample(
     i runs up to `count`. A sharpness of 1 is linear interpolation, and a greater one needs a step
     of at most 1.
     """
-    if out.itemsize == 4 and step <= 2:
+    if out.itemsize == 4 and step <= _WIDEST:
         first, stride = np.int64(start * 2.0**FRACTION), np.int64(step * 2.0**FRACTION)
         if sharpness != 1:
             _narrow(out, at, source, first, stride, sharpness, count, origin)
         elif step <= 1:
             _close(out, at, source, first, stride, 1.0, count, origin)
-        else:
+        elif step <= 2:
             _spaced(out, at, source, first, stride, 1.0, count, origin)
+        else:
+            _wide(out, at, source, first, stride, 1.0, count, origin)
         return
     for i in range(count):
         position = start + i * step + PAD
@@ -202,7 +208,7 @@ def overlap(start: float, step: float, size: int, count: int) -> tuple[Any, Any]
     high = np.int64(min(max((size - start) * inverse + 1, 0.0), count))
     if low >= high or start + (high - 1) * step <= -1:
         return 0, 0
-    return (low if step > 2 else low // WIDTH * WIDTH), high
+    return (low if step > _WIDEST else low // WIDTH * WIDTH), high
 
 
 def stride_for(size: int) -> int:
