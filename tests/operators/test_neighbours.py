@@ -1,5 +1,8 @@
-"""The bridge to DeepInverse."""
+"""The bridge to DeepInverse, which `scripts/test_deepinverse` installs."""
 
+import importlib.util
+
+import pytest
 import torch
 from torch import nn
 
@@ -8,6 +11,9 @@ from benchmarks.deepinverse import load
 from ctgrad.phantoms import Ellipse
 from tests.scenes import distance, noise
 
+pytestmark = pytest.mark.skipif(
+    importlib.util.find_spec("deepinv") is None, reason="DeepInverse is not installed"
+)
 A = ctgrad.Projector(ctgrad.ParallelBeam(60, 24), ctgrad.Grid((16, 16)))
 X = ctgrad.fbp(Ellipse((1, 0), (6, 5)).chords(A.beam), A).float().expand(2, 1, 16, 16)
 

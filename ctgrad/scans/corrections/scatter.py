@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 import torch
-from scipy.optimize import brentq, minimize_scalar
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d, interpolate, max_pool2d
 
@@ -71,6 +70,8 @@ class Scatter(Correction):
         return y.clamp_min_(1e-12).log_().neg_(), height * steps[-1] / size[0] / cell
 
     def _match(self, kernel: Kernel, y: Tensor) -> None:
+        from scipy.optimize import brentq
+
         def excess(strength: float) -> float:
             kernel.strength.fill_(strength)
             return _ratio(kernel, y) - self.asked
@@ -90,6 +91,8 @@ def _ratio(kernel: Kernel, measured: Tensor) -> float:
 
 def _from_halo(y: Tensor, aspect: float) -> Kernel | None:
     """Air beside the object reads more than air far from it. None unless that is plain to see."""
+    from scipy.optimize import minimize_scalar
+
     air = max_pool2d(y, 3, 1, 1) < _AIR
     air &= max_pool2d((~air).float(), 3, 1, 1) == 0
     if air.sum() < 100 or air.all():
