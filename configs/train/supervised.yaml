@@ -8,7 +8,7 @@ defaults:
 name: supervised
 loss: log_mse        # mse, l1 or ssim
 validation: 0.15     # the share of a folder's patients that is kept for it
-augment: true        # mirror and turn a folder's images
+augment: true        # mirror, turn and warp a folder's images
 bound: ${oc.select:data.train.bound,false}   # a solver's upper bound becomes the most that each pixel reads in the images
 # Each of these is [least, most], and is drawn for each scan or step.
 photons: null

@@ -12,6 +12,7 @@ from numpy.random import Generator
 from ctgrad.errors import InputError
 from ctgrad.geometry import Beam, FanBeam, Grid, ParallelBeam, VectorBeam
 from ctgrad.geometry.checks import count, number
+from ctgrad.learning.augmentation import turned, warped
 from ctgrad.learning.batches import Batch, Batches, shuffled
 from ctgrad.learning.bodies import log_uniform
 from ctgrad.learning.random_phantoms import generator
@@ -58,7 +59,7 @@ class SimulatedScans(Batches[Painted]):
             `photons` are then those of the beam's own views, shared out among the drawn ones.
         fit: zoom each phantom of an `ImageFolder` to fill the grid, whose width is then drawn from
             those of the folder's images.
-        augment: mirror and turn each phantom at random.
+        augment: mirror, turn and warp each phantom at random, so that none is learnt by heart.
         seed: of all that is drawn.
         backend: of each batch's projector.
 
@@ -121,7 +122,7 @@ class SimulatedScans(Batches[Painted]):
         )
         zoom = self.phantoms.widths[index] / max(fine.extent[-2:]) if self.fit else 1.0
         maps = self.phantoms[index].paint(_zoomed(fine, zoom))
-        maps = _turned(maps, fine, random) if self.augment else maps
+        maps = warped(turned(maps, fine, random), random) if self.augment else maps
         least, most = map(int, self.implants or (0, 0))
         pieces = int(random.integers(least, most, endpoint=True)) if most else 0
         phantom = Phantom((), _implants(pieces, maps, fine, random), lambda _: maps)
@@ -174,15 +175,6 @@ def _any_scanner(like: Grid, random: Generator) -> tuple[Beam, Grid]:
         return ParallelBeam(1, bins, size, center), grid
     distance = width * log_uniform(random, 1.3, 5)
     return FanBeam(1, bins + 4, 2 * size, distance, 2 * distance, center + 2), grid
-
-
-def _turned(maps: Maps, grid: Grid, random: Generator) -> Maps:
-    axes = [axis for axis in range(grid.ndim) if random.random() < 0.5]
-    square = grid.shape[-1] == grid.shape[-2] and grid.spacing[-1] == grid.spacing[-2]
-    swap = square and random.random() < 0.5
-    return {
-        name: (each.mT if swap else each).flip(axes).contiguous() for name, each in maps.items()
-    }
 
 
 def _implants(pieces: int, maps: Maps, grid: Grid, random: Generator) -> list[Part]:

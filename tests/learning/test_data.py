@@ -13,6 +13,7 @@ import torch
 import ctgrad
 from ctgrad import FanBeam, Grid, InputError, phantoms, scans
 from ctgrad.learning import ImageFolder, LoDoPaB, RandomBodies, RandomDiscs, SimulatedScans
+from ctgrad.learning.augmentation import warped
 from ctgrad.physics import PoissonNoise, Spectrum
 from tests.learning.folders import body, patients
 from tests.scenes import distance
@@ -42,6 +43,20 @@ def test_what_is_drawn_keeps_to_its_range_and_fits_its_projector():
     assert 3 < sum(each.reference.max() > 0.09 for each in batches) < 12
     for y, A, reference, _ in batches:  # the median, as a bin averages intensities beside metal
         assert (A(reference) - y)[y > 0].abs().median() < 0.03 * y.max()
+
+
+@pytest.mark.parametrize("grid", [Grid((48, 48)), Grid((5, 48, 40))])
+def test_augmentation_bends_all_materials_alike_and_keeps_their_densities(grid):
+    x, y, *_ = (each.expand(grid.shape) for each in grid.coordinates())
+    radius = torch.hypot(x, y)
+    maps = {"bone": 1.8 * (radius < 7), "water": 1.0 * ((radius >= 7) & (radius < 15))}
+    bent = [warped(maps, np.random.default_rng(seed)) for seed in range(10)]
+    for each in bent:
+        solid = each["bone"] / 1.8 + each["water"]
+        torch.testing.assert_close(solid[radius < 10], torch.ones_like(solid)[radius < 10])
+        assert solid.sum().item() == pytest.approx((radius < 15).sum().item(), rel=0.2)
+        assert distance(each["water"], maps["water"]) > 0.15
+    assert distance(bent[0]["water"], bent[1]["water"]) > 0.15
 
 
 def test_each_item_has_its_own_dose():
