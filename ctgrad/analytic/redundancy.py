@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctgrad.analytic.truncation import axis_bin
 from ctgrad.errors import InputError
 from ctgrad.geometry.rays import cross, norm, ray_frames, rays
 from ctgrad.kernels.layout import Layout
@@ -24,6 +25,7 @@ _LEAST_HOLE = math.radians(10)  # a smaller gap is bridged by the views on eithe
 _HOLE_RATIO = 4  # a hole is this many times wider than any gap near it
 _KNOTS = 17  # rows at which a rolled detector's weights are worked out
 _TAPER = math.radians(30)
+_LEAST_OVERLAP = 2  # bins past the axis, over which opposite rays are blended
 
 
 class Weights:
@@ -132,6 +134,8 @@ def doubt(A: Projector) -> str | None:
         return "the rays are steep, as in laminography, so depth is blurred and values read too low"
     if arc.bunched:
         return "the views come in bunches, whose gaps leave streaks"
+    if min(axis := axis_bin(A.beam), A.beam.shape[-1] - 1 - axis) < _LEAST_OVERLAP:
+        return "the axis lies at the detector's very end, so the values along it are wrong"
     if arc.widths.sum() < 0.95 * math.pi:
         return f"the views cover {math.degrees(arc.widths.sum()):.0f}°, so values read too low"
     return None

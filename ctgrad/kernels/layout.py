@@ -135,7 +135,8 @@ class Layout:
             travel = min(travel, _spread(aim[:, 2]))
         if travel > 0.05 * self.detector[0] * norm(vectors[:, 3]).mean():
             return (
-                "a scan that moves along the axis, other than an even helix with a centred detector"
+                "a scan that moves along the axis, which is z, other than an even helix with a "
+                "centred detector"
             )
         if (vectors[:, 2, 2].abs() > 0.3 * norm(vectors[:, 2])[:, 0]).any():
             return "a scan whose detector rows do not lie across the axis"

@@ -58,8 +58,8 @@ def prepare(
 
     Args:
         path: a file or a folder.
-        geometry: `parallel`, `fan`, `cone`, `laminography` or `vectors`, or a mapping of the
-            `geometry` keys with that as its `kind`. By default what the file states.
+        geometry: `parallel`, `fan`, `cone`, `laminography`, `matrices` or `vectors`, or a mapping
+            of the `geometry` keys with that as its `kind`. By default what the file states.
         grid: that of the result, or a mapping of `size`, `spacing` and `center`.
         iterative: for a solver, and not for FBP. If the object reaches beyond the grid, the
             projector then has a larger one, and `crop` takes the result out of it.
@@ -118,6 +118,8 @@ def _sorted(keys: dict[str, Any], geometry: Any) -> tuple[dict[str, Any], dict[s
     data |= vars(Preprocessing(**{each.name: data[each.name] for each in fields(Preprocessing)}))
     for name in _SWITCHES:
         check_switch(f"data.{name}", data[name])
+    if given.get("kind") == "matrices":
+        given["kind"] = "vectors"
     if np.ndim(given.get("angles", 0)):
         given["angles"] = np.asarray(given["angles"]).tolist()
     return data, _GEOMETRY | given

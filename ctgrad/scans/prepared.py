@@ -190,7 +190,10 @@ class Prepared:
         if geometry["kind"] == "vectors":
             beam = scanner.build_beam(geometry, volume)
             if beam.views != shape[0]:
-                raise InputError(f"there are vectors for {beam.views} views of {shape[0]}")
+                raise InputError(
+                    f"the geometry's vectors or matrices are for {beam.views} views, and the scan "
+                    f"has {shape[0]}"
+                )
             return picked_vectors(beam, self._rows, self._merged, self._binning)[self._views]
         together = self.sample.keys["data.bin_rows"]
         adjusted = adjust_geometry(

@@ -14,6 +14,7 @@ from ctgrad.scans.angles import read_numbers
 from ctgrad.scans.readers import check_exists
 from ctgrad.scans.readers.decoding import decode
 from ctgrad.scans.readers.stored import by, reading
+from ctgrad.scans.readers.tables import is_counter
 
 _TO_RTK = np.array([[1, 0, 0, 0], [0, 0, 1, 0], [0, -1, 0, 0], [0, 0, 0, 1]])  # it turns about y
 
@@ -32,14 +33,25 @@ def read_vectors(keys: Mapping[str, Any]) -> np.ndarray:
     if path.suffix.lower() == ".xml":
         matrices = np.linalg.inv(_panel(keys)) @ _rtk_matrices(path) @ _TO_RTK
     else:
-        matrices = read_numbers(path, "geometry.matrices_file").values
-        if matrices.shape[-1] not in (4, 12) or matrices.size % 12:
-            raise InputError(
-                f"{path} has {by(matrices.shape)} numbers. A view takes one line of 12 or three "
-                "lines of 4."
-            )
-    beam = from_matrices(matrices.reshape(-1, 3, 4), rows, bins, keys.get("bin_size"))
-    return beam.to_vectors().numpy()
+        matrices = _matrices(path)
+    try:
+        return from_matrices(matrices, rows, bins, keys.get("bin_size")).to_vectors().numpy()
+    except InputError as error:
+        raise InputError(f"{path}: {error} (each matrix is read row by row)") from None
+
+
+def _matrices(path: Path) -> np.ndarray:
+    values = read_numbers(path, "geometry.matrices_file").values
+    if values.ndim == 3 and values.shape[:2] == (3, 4):  # as MATLAB stacks them
+        return np.moveaxis(values, 2, 0)
+    if values.shape[1:] == (13,) and is_counter(values[:, 0]):
+        values = values[:, 1:]
+    if values.shape[1:] not in ((4,), (12,), (3, 4)) or values.size % 12:
+        raise InputError(
+            f"{path} has {by(values.shape)} numbers. A view takes one line of 12 or three lines of "
+            "4, and an array is views × 3 × 4 or 3 × 4 × views."
+        )
+    return values.reshape(-1, 3, 4)
 
 
 def _panel(keys: Mapping[str, Any]) -> np.ndarray:

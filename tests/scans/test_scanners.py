@@ -1,14 +1,17 @@
 """Helices, C-arms, matrices and laminography, against exact line integrals through ellipsoids."""
 
+import functools
 import math
 
 import numpy as np
 import pytest
 import torch
 from pydicom import Dataset, FileMetaDataset, dcmread, uid
+from scipy import io
 
 import ctgrad
 from ctgrad import ConeBeam, Grid, InputError, Projector, VectorBeam, fbp
+from ctgrad.analytic.redundancy import doubt
 from ctgrad.scans import prepare, read_image
 from tests.scans.ct_pd import Scanner
 
@@ -148,6 +151,69 @@ def test_matrices_of_any_scale_and_sign_give_the_image(columns, app, tmp_path):
     keys = "geometry=matrices", "geometry.matrices_file=matrices.txt", "grid.size=[8,56,64]"
     run = app("data=file", "data.path=scan.npy", "algo=fbp", *keys, "grid.spacing=5")
     assert error_hu(np.load(run / "reconstruction.npy"), grid) < 25
+
+
+def test_matrices_as_matlab_stacks_them_or_with_a_counter_give_the_same_beam(tmp_path):
+    matrices = matrices_of(beam := flexing())
+    np.save(tmp_path / "scan.npy", scanned(beam))
+    io.savemat(tmp_path / "P.mat", {"P": np.moveaxis(matrices, 0, 2)})
+    np.savetxt(tmp_path / "P.csv", np.c_[range(150), matrices.reshape(-1, 12)], delimiter=",")
+    expected = ctgrad.from_matrices(matrices, 24, 72).to_vectors()
+    read = functools.partial(prepare, tmp_path / "scan.npy", "matrices", truncated=False)
+    for name in ("P.mat", "P.csv"):
+        assert torch.allclose(read(matrices_file=tmp_path / name).beam.to_vectors(), expected)
+    np.savetxt(tmp_path / "few.txt", matrices[1:].reshape(-1, 4))
+    with pytest.raises(InputError, match="for 149 views, and the scan has 150"):
+        read(matrices_file=tmp_path / "few.txt")
+
+
+HELIX = {"bin_size": 2.0, "source_to_axis": 200, "source_to_detector": 400, "pitch": 12.0}
+HELIX |= {"arc_deg": 2880.0, "start_deg": -1440.0}
+
+
+def inside_air(folder, seed=0, lost=()):
+    """The helix sees only air before and after the object."""
+    angles = np.radians(np.arange(-1440, 1440, 4))
+    beam = ConeBeam(angles, 12, 56, 2.0, 200, 400, pitch=12.0)
+    y = scanned(beam, [(0.02, (1, -1, 0), (18, 18, 25)), (0.03, (9, 5, 4), (4, 4, 4))])
+    y += np.random.default_rng(seed).normal(0, 0.001 * seed, y.shape).astype("f4")
+    y[list(lost)] = 0
+    np.save(folder / "scan.npy", y)
+    return folder / "scan.npy"
+
+
+@pytest.mark.parametrize("seed", [0, 1, 20])
+def test_a_helix_keeps_its_views_of_air_and_gets_no_warning(seed, tmp_path):
+    scan = prepare(inside_air(tmp_path, seed), "cone", **HELIX)
+    assert scan.beam.views == 720
+    assert not [each for each in scan.findings if each.doubtful]
+
+
+def test_a_lost_view_of_a_helix_is_still_left_out(tmp_path):
+    scan = prepare(inside_air(tmp_path, lost=(350, 351)), "cone", **HELIX)
+    assert scan.sample.used()["data.skip_views"] == (350, 351)
+
+
+@pytest.mark.parametrize("wrong", [{"pitch": -12.0}, {"arc_deg": 360.0}])
+def test_a_helix_that_is_stated_wrongly_gets_a_warning(wrong, tmp_path):
+    findings = prepare(inside_air(tmp_path), "cone", **HELIX | wrong).findings
+    assert any(each.doubtful and "geometry.pitch" in each.evidence for each in findings)
+
+
+def test_an_arc_given_in_radians_moves_neither_the_axis_nor_the_views(tmp_path):
+    parts = [(0.02, (1, -1, 0), (18, 18, 18)), (0.03, (9, 5, 4), (4, 4, 4))]
+    parts += [(0.01, (-8, 3, -6), (3, 3, 3))]
+    np.save(tmp_path / "scan.npy", scanned(ConeBeam(120, 48, 56, 2.0, 200, 400), parts))
+    keys = HELIX | {"pitch": None, "start_deg": 0.0, "arc_deg": 6.283}
+    scan = prepare(tmp_path / "scan.npy", "cone", **keys)
+    assert scan.beam.center == 27.5 and not scan.sample.used()["data.align"]
+
+
+@pytest.mark.parametrize(("center", "wrong"), [(1.2, True), (2.0, False), (53.8, True)])
+def test_fbp_doubts_an_axis_at_the_very_end_just_where_it_fails(center, wrong):
+    A = Projector(ctgrad.FanBeam(360, 56, 2.0, 224, 448, center=center), Grid((48, 48)))
+    image = fbp(ctgrad.phantoms.Ellipse((1, -1), (18, 18)).chords(A.beam), A)
+    assert ((image[18:30, 18:30] - 1).abs().max() > 0.05) == wrong == bool(doubt(A))
 
 
 def test_a_singular_matrix_is_named():

@@ -44,11 +44,11 @@ class BadPixels(Correction):
     def _mask(self) -> Tensor:
         scan = self.sample.scan
         mask = find_field("bad_pixels", str(self.asked), scan.projections).read(slice(None))
-        if len(mask) > 1 or (mask != 0).mean() > 0.5:
-            raise InputError(
-                f"data.bad_pixels must be one image of {by(scan.shape[1:])} that is 0 at the good "
-                f"pixels, but {self.asked} has {len(mask)}, with {(mask == 0).mean():.0%} of zeros"
-            )
+        wanted = f"data.bad_pixels must be one image of {by(scan.shape[1:])}, with 0 at good pixels"
+        if len(mask) > 1:
+            raise InputError(f"{wanted}. {self.asked} has {len(mask)} images.")
+        if (marked := (mask != 0).mean()) > 0.5:
+            raise InputError(f"{wanted}. {self.asked} marks {marked:.0%} as bad: is it inverted?")
         return torch.from_numpy(mask[0] != 0)
 
     def _missing_rows(self) -> Tensor:

@@ -12,7 +12,7 @@ from ctgrad.errors import InputError
 from ctgrad.geometry import Beam
 from ctgrad.operators.filters import noise_level
 from ctgrad.scans.corrections.base import Correction, Finding
-from ctgrad.scans.corrections.consistency import fits_detector
+from ctgrad.scans.corrections.consistency import Misfit, Verdict, fits_detector, verdict
 from ctgrad.scans.corrections.opposites import TURN, Opposites, Read, pair_up
 from ctgrad.scans.corrections.sample import FEWEST_VIEWS
 from ctgrad.scans.scanner import BEAMS
@@ -51,13 +51,18 @@ class Center(Correction):
 
     def _not_found(self, stated: float) -> Finding:
         text = f"the views do not show the axis, so it stays at bin {stated:g}"
+        if not self.sample.circular:
+            return self.doubt(
+                f"{text}. Check geometry.arc_deg, which counts all turns, and geometry.pitch, "
+                "which is the signed rise in mm for each turn"
+            )
         if sum(truncated_sides(self.sample.y.nan_to_num())) == 1:
             return self.doubt(f"{text}. If it lies near an end, set geometry.center")
         return self.found(False, text)
 
     def _center(self, beam: Any) -> float:
         if not self.sample.circular:
-            return helix_center(self.sample.glance, beam)
+            return helix_center(self.sample.glance, beam, check_pitch=True)
         if "shifted_center" in self.sample.geometry and not self.sample.finding(Center):
             return self.sample.geometry["shifted_center"]
         angles = beam.angles.numpy()
@@ -126,7 +131,7 @@ def find_center(sinogram: Tensor | np.ndarray, beam: Beam) -> float:
     return round(_by_search(data, opposites), 2)
 
 
-def helix_center(read: Read, beam: Any) -> float:
+def helix_center(read: Read, beam: Any, check_pitch: bool = False) -> float:
     """The ray that rises to where the source is half a turn on is the one that comes down from
     there."""
     (_, height, bins), angles = beam.shape, beam.angles.detach().double().numpy()
@@ -136,18 +141,12 @@ def helix_center(read: Read, beam: Any) -> float:
     fan = 0.0 if parallel else float(beam.bin_size / beam.source_to_detector)
     opposites = Opposites(angles[views][order] - angles[views].min(), fan, curved, helical=True)
     zoom = 1.0 if parallel else float(beam.source_to_detector / beam.source_to_axis)
+    per_radian = float(beam.pitch) / TURN / 2 * zoom / float(beam.row_size)
 
-    def places(center: float) -> list[np.ndarray]:
+    def places(center: float, sense: int = 1) -> list[np.ndarray]:
         gamma = (np.arange(bins) - center) * fan
         gamma = gamma if curved else np.arctan(gamma)
-        rise = (
-            float(beam.pitch)
-            / TURN
-            / 2
-            * zoom
-            / np.cos(gamma) ** (2 - curved)
-            / float(beam.row_size)
-        )
+        rise = sense * per_radian / np.cos(gamma) ** (2 - curved)
         middle = float(beam.center_row)
         return [middle + rise * (math.pi - 2 * gamma), middle - rise * (math.pi + 2 * gamma)]
 
@@ -156,13 +155,20 @@ def helix_center(read: Read, beam: Any) -> float:
     if len(rows) < 2 or opposites.angles[-1] < 1.2 * math.pi:
         raise InputError("geometry.center=auto needs over half a turn: give the centre as a number")
     y, center = read(views, rows)[order], (bins - 1) / 2
-    for _ in range(2):
+
+    def paired(center: float, sense: int = 1) -> np.ndarray:
         pair = []
-        for place in places(center):
+        for place in places(center, sense):
             place = (place - rows.start).clip(0, len(rows) - 1.001)
             low, high = (y[:, place.astype(int) + n, np.arange(bins)] for n in (0, 1))
             pair.append(low + (high - low) * (place % 1))
-        center = _by_search(np.stack(pair), opposites)
+        return np.stack(pair)
+
+    for _ in range(2):
+        center = _by_search(paired(center), opposites)
+    mismatches = (opposites.mismatch(paired(center, sense), center, 1) for sense in (1, -1))
+    if check_pitch and verdict(*(Misfit(m, floor=1e-3) for m in mismatches)) == Verdict.BETTER:
+        raise InputError("opposite rays agree better with the other sign of geometry.pitch")
     return round(center, 2)
 
 

@@ -78,7 +78,9 @@ class Exposure(Correction):
             steady = np.median(levels - jumps - trend) + trend
             if np.median(np.abs(levels - jumps - steady)) < least + 2 * air.noise:
                 return jumps + steady * (np.abs(steady).max() > least + 4 * air.noise)
-        # Nothing is brighter than the open beam, so the brightest part of a few views bounds it.
+        if self.sample.keys.get("data.scatter"):  # its glow is brighter than the open beam
+            return jumps
+        # Nothing else is brighter than the open beam, so the brightest part of a view bounds it.
         lowest = np.quantile(smooth.min((1, 2)) - jumps, 0.05) + air.sigma / math.sqrt(_width(y))
         return jumps + (lowest if lowest < -4 * (least + air.sigma) else 0)
 

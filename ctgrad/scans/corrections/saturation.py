@@ -37,9 +37,12 @@ class Saturation(Correction):
         below = self.sample.readings.where(self.sample.readings < top, torch.nan)
         if not (_is_noisy(below) or _is_noisy(below.movedim(0, -1))):
             return None  # simulated air, which is the same throughout
+        fault = f"{shares[name]:.0%} of the {name} are saturated at {top:g}"
+        if not isinstance(self.sample.keys["data.air"], str):
+            return self.doubt(f"{fault}, so air and thin parts read too high")
         return self.doubt(
-            f"{shares[name]:.0%} of the {name} are saturated at {top:g}, so the image reads too "
-            "low. Scan with less exposure, or set data.air to the true reading of the open beam"
+            f"{fault}, so the image reads too low. Scan with less exposure, or set data.air to the "
+            "true reading of the open beam"
         )
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import adaptive_avg_pool2d, interpolate, max_pool2d
+from torch.nn.functional import adaptive_avg_pool2d, avg_pool2d, interpolate, max_pool2d
 
 from ctgrad.errors import InputError
 from ctgrad.geometry.checks import number
@@ -18,6 +18,7 @@ _USUAL = 0.08  # the kernel's width over the detector's, unless the scan shows i
 _AIR = 0.02  # a line integral below this, and its neighbours', is air
 _FITTED, _AT_ONCE = 48, 1 << 22  # views; readings
 _LEAST_PRIMARY = 0.05  # of a reading
+_ROUNDS, _UNEXPLAINED = 12, 0.8  # of the fit; the most of the air's variance that it may leave
 
 
 class Scatter(Correction):
@@ -31,28 +32,35 @@ class Scatter(Correction):
                 f"data.scatter must be auto, false or a ratio above 0; got {self.asked}"
             )
         y, aspect = self._coarse()
-        some, fit = y[:: max(1, len(y) // _FITTED)], self.asked == "auto" or self.asked is True
-        kernel = _from_halo(some, aspect)
+        step, fit = max(1, len(y) // _FITTED), self.asked == "auto" or self.asked is True
+        kernel = _from_halo(y[::step], aspect)
         if kernel is None and fit:
             return self.doubt(
                 "the air beside the object does not show how strong the scatter is, so none is "
                 "removed. Give data.scatter the ratio of scatter to primary, such as 0.3"
             )
+        level = torch.zeros_like(y[:, :1, :1])
+        if kernel is not None:
+            level = torch.cat([_open_beam(kernel, part) for part in y.split(64)])
         kernel = kernel or Kernel(0, _USUAL * y.shape[-1], aspect)
+        some = y.sub_(level)[::step]
+        primary = kernel.remove(some)
+        behind = ~_air(some) & (primary > 0.1 * primary[primary > _AIR].median())
         if not fit:
-            self._match(kernel, some)
+            self._match(kernel, some, behind)
         field = torch.cat([kernel.field(kernel.remove(part)) for part in y.split(64)])
-        evidence = f"removed scatter of {_ratio(kernel, some):.2g} times the primary beam"
-        return self.found(self.asked, evidence, field)
+        evidence = f"removed scatter of {_ratio(kernel, some, behind):.2g} times the primary beam"
+        return self.found(self.asked, evidence, (field, level))
 
     def apply(self, finding: Finding, block: Block) -> Tensor:
-        field = finding.measured[np.searchsorted(self.sample.views, block.views)].to(block.y)
+        views = np.searchsorted(self.sample.views, block.views)
+        field, level = (each[views].to(block.y) for each in finding.measured)
         (_, height, bins), cells = self.sample.scan.shape, field.shape[1]
         for index, row in enumerate(block.rows):
             at = min(max((row + 0.5) * cells / height - 0.5, 0), cells - 1)
             line = field[:, math.floor(at)].lerp(field[:, math.ceil(at)], at % 1)
-            scattered, y = interpolate(line[:, None], bins, mode="linear")[:, 0], block.y[:, index]
-            y -= (1 - scattered * y.exp()).clamp_min(_LEAST_PRIMARY).log()
+            scattered = interpolate(line[:, None], bins, mode="linear")[:, 0]
+            block.y[:, index] = _without(scattered, block.y[:, index] - level[:, 0])
         return block.y
 
     def _coarse(self) -> tuple[Tensor, float]:
@@ -69,12 +77,12 @@ class Scatter(Correction):
         y = torch.cat([adaptive_avg_pool2d(each.neg_().exp_(), size) for each in frames])
         return y.clamp_min_(1e-12).log_().neg_(), height * steps[-1] / size[0] / cell
 
-    def _match(self, kernel: Kernel, y: Tensor) -> None:
+    def _match(self, kernel: Kernel, y: Tensor, behind: Tensor) -> None:
         from scipy.optimize import brentq
 
         def excess(strength: float) -> float:
             kernel.strength.fill_(strength)
-            return _ratio(kernel, y) - self.asked
+            return _ratio(kernel, y, behind) - self.asked
 
         most = next((each for each in 0.01 * 2.0 ** np.arange(12) if excess(each) > 0), None)
         if most is None:
@@ -82,45 +90,68 @@ class Scatter(Correction):
         kernel.strength.fill_(brentq(excess, 0, most, rtol=1e-3))
 
 
-def _ratio(kernel: Kernel, measured: Tensor) -> float:
+def _ratio(kernel: Kernel, measured: Tensor, behind: Tensor) -> float:
     """The median of scatter over primary, behind the object."""
-    y = kernel.remove(measured)
-    behind = y > 0.1 * y[y > _AIR].median()
+    y = _without(kernel.field(kernel.remove(measured)), measured)
     return (y - measured)[behind].expm1().median().nan_to_num().item()
+
+
+def _without(scattered: Tensor, y: Tensor) -> Tensor:
+    return y - (1 - scattered * y.exp()).clamp_min(_LEAST_PRIMARY).log()
+
+
+def _air(y: Tensor) -> Tensor:
+    """From each end of a row the glow brightens, up to the object's rim, which it may outshine."""
+    smooth = avg_pool2d(y, 3, 1, 1, count_include_pad=False).clamp(max=0)
+    glow = torch.maximum(smooth.cummin(-1).values, smooth.flip(-1).cummin(-1).values.flip(-1))
+    return max_pool2d(y - glow, 5, 1, 2) < _AIR
+
+
+def _level(y: Tensor, air: Tensor) -> Tensor:
+    """The mean of each view's air, or 0."""
+    return (y * air).sum((1, 2), True) / air.sum((1, 2), True).clamp_min(1)
+
+
+def _open_beam(kernel: Kernel, y: Tensor) -> Tensor:
+    """What air reads in each view without the glow, which may have been taken for exposure."""
+    level, air = torch.zeros_like(y[:, :1, :1]), _air(y)
+    for _ in range(3):
+        level += _level(kernel.remove(y - level), air)
+    return level
 
 
 def _from_halo(y: Tensor, aspect: float) -> Kernel | None:
     """Air beside the object reads more than air far from it. None unless that is plain to see."""
     from scipy.optimize import minimize_scalar
 
-    air = max_pool2d(y, 3, 1, 1) < _AIR
-    air &= max_pool2d((~air).float(), 3, 1, 1) == 0
+    primary, measured, air, tried = y, y, _air(y), 0.0
     if air.sum() < 100 or air.all():
         return None
-    seen, primary = (-y[air]).exp().double(), y
-    seen = seen - seen.mean()
-    for _ in range(3):
-        fitted = _regression(primary, air, seen, aspect)
+    for _ in range(_ROUNDS):
+        fitted = _regression(primary, air, (-measured).exp(), aspect)
         bounds = math.log(0.7), math.log(y.shape[-1] / 3)
         best = minimize_scalar(
             lambda at, f=fitted: f(at)[1], bounds=bounds, options={"xatol": 0.03}
         )
         strength, left = fitted(best.x)
-        if strength <= 0 or left > 0.8:
+        if strength <= 0:
             return None
-        kernel = Kernel(strength, math.exp(best.x), aspect)
-        primary = kernel.remove(y)
-    return kernel
+        tried += (strength - tried) / 3  # the whole step overshoots, as the glow hides its source
+        kernel = Kernel(tried, math.exp(best.x), aspect)
+        measured = y - _open_beam(kernel, y)
+        primary = kernel.remove(measured)
+    return Kernel(strength, math.exp(best.x), aspect) if left < _UNEXPLAINED else None
 
 
 def _regression(
-    primary: Tensor, air: Tensor, seen: Tensor, aspect: float
+    primary: Tensor, air: Tensor, intensity: Tensor, aspect: float
 ) -> Callable[[float], tuple[float, float]]:
     """From the logarithm of a width to the best strength, and the share of variance it leaves."""
+    seen = (intensity - _level(intensity, air))[air].double()
 
     def fitted(log_width: float) -> tuple[float, float]:
-        halo = Kernel(1.0, math.exp(log_width), aspect).field(primary)[air].double()
-        halo = halo - halo.mean()
+        halo = Kernel(1.0, math.exp(log_width), aspect).field(primary)
+        halo = (halo - _level(halo, air))[air].double()
         strength = (halo @ seen) / (halo @ halo).clamp_min(1e-30)
         left = (seen - strength * halo).square().sum() / seen.square().sum().clamp_min(1e-30)
         return strength.item(), left.item()

@@ -42,9 +42,9 @@ class Shifts(Correction):
         if not sample.circular or (len(sample.views) < FEWEST_VIEWS and not insist):
             return None
         with suppress(InputError):
-            if found := _measure(
-                middle_rows(sample.plane, sample.beam), sample.beam, insist, centred=False
-            ):
+            y = middle_rows(sample.plane, sample.beam)
+            found = _measure(y, sample.beam, insist, centred=False)
+            if found and 0 <= found[1] < y.shape[-1]:  # a short arc fits an axis anywhere
                 evidence = f"aligned views that shifted {found[0].std():.2g} bins rms"
                 return self.found(self.asked, evidence, found)
         return None

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 
 from ctgrad import ConeBeam, InputError
 from ctgrad.physics import Scatter, paganin
 from ctgrad.scans import prepare
+from tests.marks import slow
 from tests.scans.test_scanners import scanned
 
 CONE = {"kind": "cone", "bin_size": 4.0, "source_to_axis": 700, "source_to_detector": 1100}
@@ -40,6 +41,18 @@ def test_scatter_is_taken_out(fit, tmp_path):
     errors = [np.abs(each.sinogram.numpy() - y)[y > 0].mean() for each in (before, after)]
     assert errors[1] < errors[0] / 4
     assert torch.equal(after.read(range(7, 9), slice(3, 5)), after.sinogram[3:5, 7:9])
+
+
+@pytest.mark.parametrize("fit", [True, False])
+@pytest.mark.parametrize(("ratio", "width"), [(0.1, 14), (0.3, 7), slow(0.3, 14)])
+def test_a_glow_that_outshines_the_rim_is_not_taken_for_exposure(ratio, width, fit, tmp_path):
+    y = scanned(ConeBeam(24, 48, 56, 4.0, 700, 1100), [(0.008, (3, -2, 0), (45, 45, 45))])
+    field = ndimage.gaussian_filter(np.exp(-y) * y, (0, width, width), mode="constant")
+    field *= ratio / np.median((field * np.exp(y))[y > 0.05])
+    counts = np.random.default_rng(0).poisson(1e5 * (np.exp(-y) + field)).astype("f4")
+    np.savez(tmp_path / "scan.npz", counts=counts, flat=np.full((1, 48, 56), 1e5, "f4"))
+    scan = prepare(tmp_path / "scan.npz", CONE, scatter="auto" if fit else ratio)
+    assert np.abs(scan.sinogram.numpy() - y).mean() < 0.02 * y[y > 0].mean()
 
 
 def test_scatter_that_the_scan_does_not_show_is_left_with_a_warning(tmp_path):
