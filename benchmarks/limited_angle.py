@@ -15,7 +15,7 @@ from timing import table
 import ctgrad
 from ctgrad.app import stored
 from ctgrad.app.targets import build
-from ctgrad.app.trained import load_weights
+from ctgrad.learning import load_weights
 
 ARCS = 90, 60, 30
 

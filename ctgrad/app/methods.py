@@ -10,11 +10,13 @@ from torch import Tensor, nn
 
 from ctgrad.analytic.fbp import fbp
 from ctgrad.app.devices import pick_device
-from ctgrad.app.settings import CONFIGS, Config, changed, choices, get, has
+from ctgrad.app.settings import CONFIGS, Config, changed, choices, flat, get, has
+from ctgrad.app.stored import read_model
 from ctgrad.app.targets import arguments_of, build, located, names_one
-from ctgrad.app.trained import Network, load_weights
+from ctgrad.app.trained import Network, schedules
 from ctgrad.choice.automatic import solver_for
 from ctgrad.errors import InputError, check_choice
+from ctgrad.learning.loading import load_weights
 from ctgrad.operators.fitted import Fitted
 from ctgrad.operators.linear import Product
 from ctgrad.operators.projector import Projector
@@ -58,7 +60,7 @@ def build_module(config: Config, A: Any = None) -> nn.Module:
     if not isinstance(module, nn.Module):
         raise InputError(f"algo={algo['name']} must be a ctgrad.Solver or another nn.Module")
     if (path := weights_file(config)) is not None:
-        load_weights(module, path)
+        load_weights(module, path, retyped(config))
     for each in module.modules():
         if isinstance(each, Solver) and config["compile"]:
             each.compiled = True
@@ -74,6 +76,15 @@ def weights_file(config: Config) -> str | None:
     if config["state_dict"] is None and config["model"] is not None:
         return str(Path(config["model"]) / "best.npz")
     return config["state_dict"]
+
+
+def retyped(config: Config) -> list[str]:
+    """The numbers that the command sets otherwise than the model's training did. They win."""
+    if config["model"] is None:
+        return []
+    then = flat(read_model(Path(config["model"]))["method"])
+    numbers = [(key, value) for key, value in then if isinstance(value, int | float)]
+    return [key.removeprefix("algo.") for key, value in numbers if get(config, key) != value]
 
 
 def sized(config: Config, ndim: int | None = None) -> Config:
@@ -134,7 +145,12 @@ def batchable(solver: Solver) -> set[str]:
 
 
 def filled(config: Config, parameters: Mapping[str, Tensor]) -> Config:
-    """With the values that the solver chose, where each is one number."""
+    """With the values that the solver chose, where each is one number.
+
+    Those of a trained method may follow from values for each iteration, so they are chosen again.
+    """
+    if weights_file(config) is not None and schedules(build_solver(config)):
+        return config
     values = {_key(name): value.item() for name, value in parameters.items() if value.numel() == 1}
     values = {k: v for k, v in values.items() if has(config, k) and get(config, k) is None}
     if "algo.metal.threshold" in values and get(config, "algo.metal.method", "auto") == "auto":

@@ -62,13 +62,14 @@ def widened(ranges: Ranges, y: Tensor, A: Projector) -> Ranges:
     }
 
 
-def warnings(folder: str, y: Tensor, operator: nn.Module) -> list[str]:
-    """How a scan differs from those that the model in `folder` was trained for."""
-    A = inner_projector(operator)
-    if A is None:
-        return []
-    trained, lines = get(read_model(Path(folder)), "trained_for.ranges", {}), []
-    for name, (value, _) in widened({}, y, A).items():
+def warnings(config: Config, y: Tensor, operator: nn.Module) -> list[str]:
+    """How a run differs from what its model was trained for."""
+    record, A = read_model(Path(config["model"])), inner_projector(operator)
+    trained, lines = get(record, "trained_for.ranges", {}), []
+    for group in ("algo", "regularizer", "data_term"):
+        then, now = (get(each, f"{group}.name") for each in (record["method"], config))
+        lines += [f"{group}={then}, and this run has {now}"] * (then != now)
+    for name, (value, _) in () if A is None else widened({}, y, A).items():
         (text, factor), (low, high) = _CONDITIONS[name], trained.get(name, (0, math.inf))
         if not low / factor <= value <= high * factor:
             usual = " to ".join(dict.fromkeys(f"{each:.3g}" for each in (low, high)))

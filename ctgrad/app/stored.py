@@ -54,7 +54,8 @@ def read_model(folder: Path) -> Config:
     """The `model.json` of a training's folder."""
     path = folder / "model.json"
     if not path.is_file():
-        raise InputError(f"{folder} holds no model.json: name the folder that a training wrote")
+        mend = "a command runs one model" if "," in str(folder) else "name a training's folder"
+        raise InputError(f"{folder} holds no model.json: {mend}")
     try:
         record = json.loads(path.read_bytes()) if path.stat().st_size <= _LARGEST else {}
         if record["format"] > MODEL_FORMAT:

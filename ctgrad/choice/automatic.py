@@ -77,7 +77,7 @@ def reconstruct(y: Tensor, A: nn.Module, *, verbose: bool = True) -> Tensor:
             print(f"ctgrad.reconstruct {choice}", file=sys.stderr)
         images.append(solver_for(choice.method, choice.strength)(scan, operator))
     batch = y.shape[: y.ndim - len(model.result_shape)]
-    return torch.stack(images).reshape(*batch, *model.grid.shape)
+    return (torch.stack(images) if images else y).reshape(*batch, *model.grid.shape)
 
 
 FOR_METAL = Choice("poly_mar", 1.0, "the scan has metal")

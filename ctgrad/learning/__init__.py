@@ -2,6 +2,7 @@
 
 from ctgrad.learning.batches import Batch
 from ctgrad.learning.image_folder import ImageFolder
+from ctgrad.learning.loading import load_weights
 from ctgrad.learning.lodopab import LoDoPaB
 from ctgrad.learning.losses import left_out_loss, noise2inverse_loss, supervised_loss
 from ctgrad.learning.networks import FBPUNet, LearnedPrimalDual
@@ -18,6 +19,7 @@ __all__ = [
     "RandomDiscs",
     "SimulatedScans",
     "left_out_loss",
+    "load_weights",
     "noise2inverse_loss",
     "supervised_loss",
 ]

@@ -45,7 +45,7 @@ class ImageFolder(Dataset[Phantom]):
 
     The files are read and checked once, into one temporary file, so memory does not grow with the
     folder. A patient is DICOM's patient ID, or else a file. Files of single slices that lie in
-    several folders have a patient for each folder.
+    several folders have a patient for each outermost folder that tells them apart.
 
     Args:
         path: a folder, whose subfolders count too, or one file.
@@ -116,8 +116,9 @@ class ImageFolder(Dataset[Phantom]):
             raise InputError(f"the share for validation must lie between 0 and 1; got {share}")
         if len(patients) < 2:
             raise InputError(
-                f"{self.path} has only one patient, so none can be kept for validation. Add more, "
-                "or set train.validation=0 to validate on the training images."
+                f"{self.path} has only one patient, {patients[0]!r}, so none can be kept for "
+                "validation. DICOM files are told apart by their PatientID. Add more patients, or "
+                "set train.validation=0 to validate on the training images."
             )
         size = min(max(1, round(share * len(patients))), len(patients) - 1)
         chosen = set(generator(count("seed", seed, least=0)).permutation(patients)[:size])
@@ -190,10 +191,10 @@ def _images(path: Path, key: str | None, volumes: bool) -> Iterator[tuple[Path, 
     if medical.is_dicom(files[0]):
         yield from _series(path, files, volumes)
         return
-    nested = len({file.parent for file in files}) > 1
+    top = Path(os.path.commonpath([file.parent for file in files]))
     for file in files:
         image = as_image(read_file(file, key))
-        owner = file.parent if nested and image.values.ndim == 2 else file
+        owner = top / file.relative_to(top).parts[0] if image.values.ndim == 2 else file
         yield file, owner.relative_to(path.parent).as_posix(), image
 
 

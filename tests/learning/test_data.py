@@ -96,6 +96,13 @@ def test_each_format_gives_the_same_slices_split_by_patient(tmp_path, suffix):
     assert not {*training.patients} & {*validation.patients}
 
 
+def test_the_series_of_a_patient_stay_together(tmp_path):
+    for name in ("a/soft", "a/sharp", "b/soft"):
+        (folder := tmp_path / "export" / name).mkdir(parents=True)
+        np.save(folder / "slice.npy", body(0)[0])
+    assert [each[-8:] for each in ImageFolder(tmp_path).patients] == ["export/a", "export/b"]
+
+
 def test_each_slice_comes_once_in_an_epoch_and_fills_the_grid(tmp_path):
     drawn = SimulatedScans(
         ImageFolder(patients(tmp_path)), BEAM, GRID, fit=True, spectrum=Spectrum.single()

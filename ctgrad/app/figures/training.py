@@ -21,9 +21,8 @@ def draw(
     columns: dict[str, Any] = {_NAMES.get(name, name): each for name, each in images.items()}
     if scans[0].reference is not None:
         columns = {"reference": [each.reference for each in scans], **columns}
-    figure, cells = pictures.canvas(
-        3, len(columns), f"{trained} on scans that it was not trained on"
-    )
+    title = "on its own scan" if scans[0].reference is None else "on scans that it has not seen"
+    figure, cells = pictures.canvas(3, len(columns), f"{trained} {title}")
     for row in range(2):
         index = min(row, len(scans) - 1)
         shown = {label: pictures.middle(each[index]) for label, each in columns.items()}

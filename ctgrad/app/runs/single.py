@@ -63,4 +63,4 @@ def _about_weights(solver: Solver, source: Source, device: torch.device) -> list
     if config["model"] is None:
         return describe_weights(solver, config["state_dict"])
     sample = choosing.sample(config, source, device)
-    return [f"trained values from {config['model']}", *model.warnings(config["model"], *sample)]
+    return [describe_weights(solver, config["model"])[0], *model.warnings(config, *sample)]

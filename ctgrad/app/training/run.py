@@ -17,6 +17,7 @@ from ctgrad.app.runs.folder import RunFolder
 from ctgrad.app.runs.metrics import sign
 from ctgrad.app.runs.watch import bar, board, deferred_signals, log_image, stop_if_asked
 from ctgrad.app.settings import Config
+from ctgrad.app.targets import is_ours
 from ctgrad.app.training import baselines
 from ctgrad.app.training.state import Training, checked
 from ctgrad.app.training.tasks import open_task
@@ -168,6 +169,8 @@ class _Run:
         used = self.config | {"train": training.keys, "device": self.folder.config["device"]}
         self.folder.finish(used, metrics)
         command = f"ctgrad model={shlex.quote(str(path))} data=file data.path=…"
+        if (target := self.config["algo"].get("_target_")) and not is_ours(target):
+            command += " trust=true, with this command's --config-dir"
         self._say(*summary.trained(self.name, metrics), f"written to {path}. To use it: {command}")
         return metrics
 

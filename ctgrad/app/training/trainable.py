@@ -8,11 +8,11 @@ from torch import nn
 from ctgrad.app.settings import Config
 from ctgrad.errors import InputError
 from ctgrad.learning.batches import Batches
+from ctgrad.learning.loading import BOUNDS
 from ctgrad.metal.weighted import MetalMasks
 from ctgrad.parameters import PerIteration, Tunable
 from ctgrad.solvers.engine.base import Solver
 
-_BOUNDS = ("lower", "upper")
 _BOUNDING = 64  # images
 
 
@@ -24,7 +24,7 @@ def make_trainable(module: nn.Module, keys: Config) -> list[str]:
     weights, numbers = dict(module.named_parameters()), _numbers(module)
     wanted = keys["parameters"]
     if wanted is None:
-        usual = [name for name, value in numbers.items() if value and not name.endswith(_BOUNDS)]
+        usual = [name for name, value in numbers.items() if value and not name.endswith(BOUNDS)]
         chosen = (
             [name for name, each in weights.items() if each.requires_grad] or [*weights] or usual
         )

@@ -170,6 +170,7 @@ def check_input(name: str, tensor: Any, shape: tuple[int, ...]) -> None:
         bad = (~tensor.isfinite()).nonzero()
         raise InputError(
             f"{len(bad)} values of the {name} are NaN or infinite, the first at index "
-            f"{tuple(bad[0].tolist())}. "
-            + ("Give such rays a weight of 0." if name == "sinogram" else "Replace them.")
+            f"{tuple(bad[0].tolist())}. Replace them."
+            + " A solver also takes a weight of 0 for such rays."
+            * (name == "sinogram")
         )

@@ -11,13 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 import yaml
 
+import ctgrad
 from ctgrad.app.training import state
+from ctgrad.learning import load_weights
 from tests.app.folders import QUIET, finish, image, metrics, stack, start
 from tests.app.sweeps.test_sweeps import TWO_RANKS
 from tests.learning.folders import patients
 from tests.marks import slow
+from tests.scenes import distance
 
 SCAN = ("grid.size=24", "geometry.angles=12", "geometry.bins=36")
 TINY = ("train=supervised", *SCAN, "train.validate_on=1")
@@ -102,6 +106,30 @@ def test_a_solvers_numbers_are_trained_and_used(app, keys, names):
         for n, each in enumerate([[f"model={model}"], keys[:1]])
     )
     assert np.abs(trained - plain).max() > 1e-5
+
+
+@pytest.mark.parametrize("per_iteration", [slow(False), True])
+def test_a_trained_solver_is_trained_further_overruled_repeated_and_loaded(
+    app, per_iteration, capsys
+):
+    keys = *TINY, "train.steps=5", "train.rate=0.1"
+    short = "algo=pdhg", "algo.iterations=4", "algo.tol=0", f"train.per_iteration={per_iteration}"
+    model = app(*keys, *short)
+    further = app(*keys, f"model={model}", into="further")
+    assert metrics(further)["history"][0]["psnr"] == pytest.approx(metrics(model)["psnr"])
+    assert (weights(further) != weights(model, "best")).sum() >= 2
+
+    scan = f"model={model}", "data=head", *SCAN, "output.arrays=true"
+    first, typed = app(*scan, into="first"), app(*scan, "regularizer.strength=9", into="typed")
+    np.testing.assert_array_equal(image(app("--config-path", first, into="again")), image(first))
+    assert distance(*(torch.tensor(image(each)) for each in (typed, first))) > 0.01
+    app(*scan, "regularizer=tgv", into="other")
+    assert "trained for regularizer=tv, and this run has tgv" in capsys.readouterr().out
+
+    solver, stored = ctgrad.PDHG(ctgrad.TV(strength=9.0), 4, 0), np.load(model / "best.npz")
+    assert load_weights(solver, model / "best.npz", ["regularizer.strength"])
+    ((name, value),) = solver.state_dict().items()
+    assert solver.regularizer.strength == 9 and np.array_equal(value, stored[name])
 
 
 def test_an_own_network_is_trained_but_runs_only_with_trust(app, own):
