@@ -102,7 +102,7 @@ def test_the_users_mask_is_filled_in_alike_in_any_slab(prepare, tmp_path):
         prepare(counts, flats, scene, rows=15, **keys)[0], found[:, 15:16], atol=1e-6
     )
     np.save(tmp_path / "mask.npy", 1 - mask)
-    with pytest.raises(InputError, match="0 at the good pixels"):
+    with pytest.raises(InputError, match="92% as bad: is it inverted"):
         prepare(counts, flats, scene, **keys)
 
 
