@@ -44,12 +44,12 @@ def _matrices(path: Path) -> np.ndarray:
     values = read_numbers(path, "geometry.matrices_file").values
     if values.ndim == 3 and values.shape[:2] == (3, 4):  # as MATLAB stacks them
         return np.moveaxis(values, 2, 0)
-    if values.shape[1:] == (13,) and is_counter(values[:, 0]):
-        values = values[:, 1:]
+    counted = values.ndim == 2 and len(values) > 2 and is_counter(values[:, 0])
+    values = values[:, 1:] if counted else values
     if values.shape[1:] not in ((4,), (12,), (3, 4)) or values.size % 12:
         raise InputError(
-            f"{path} has {by(values.shape)} numbers. A view takes one line of 12 or three lines of "
-            "4, and an array is views × 3 × 4 or 3 × 4 × views."
+            f"{path} has {by(values.shape)} numbers{' beside its counter' * counted}. A view takes "
+            "one line of 12 or three lines of 4, and an array is views × 3 × 4 or 3 × 4 × views."
         )
     return values.reshape(-1, 3, 4)
 

@@ -162,6 +162,9 @@ def test_matrices_as_matlab_stacks_them_or_with_a_counter_give_the_same_beam(tmp
     read = functools.partial(prepare, tmp_path / "scan.npy", "matrices", truncated=False)
     for name in ("P.mat", "P.csv"):
         assert torch.allclose(read(matrices_file=tmp_path / name).beam.to_vectors(), expected)
+    np.savetxt(tmp_path / "cut.txt", np.c_[range(150), matrices.reshape(-1, 12)[:, :11]])
+    with pytest.raises(InputError, match="150 × 11 numbers beside its counter"):
+        read(matrices_file=tmp_path / "cut.txt")
     np.savetxt(tmp_path / "few.txt", matrices[1:].reshape(-1, 4))
     with pytest.raises(InputError, match="for 149 views, and the scan has 150"):
         read(matrices_file=tmp_path / "few.txt")
