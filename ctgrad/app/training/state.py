@@ -1,5 +1,6 @@
 """A training as it stands: the method, how far it has come, and what a checkpoint keeps of it."""
 
+import bisect
 import time
 from typing import Any
 
@@ -22,7 +23,8 @@ from ctgrad.solvers.engine.base import MODES, Solver
 
 FORMAT = 1  # of a training's checkpoint
 _STEPS = 1000  # unless it is given steps or minutes
-_FEW, _RATES = 2000, (2e-2, 3e-3)  # fewer trained numbers than this bear the first rate
+# The rate falls at each of these counts of weights. At too high a one, wide layers drift and die.
+_SIZES, _RATES = (2000, 400_000), (2e-2, 3e-3, 7e-4)
 _SURVEYED = 200  # steps whose scans show what the model is trained for
 _KEPT = ("step", "done", "seconds", "history", "best", "conditions")
 
@@ -70,7 +72,7 @@ class Training:
         for each in self.solvers:
             each.differentiate = keys["differentiate"]
         self.size = sum(each.numel() for each in self.module.parameters() if each.requires_grad)
-        self.keys = keys | {"rate": keys["rate"] or _RATES[self.size >= _FEW]}
+        self.keys = keys | {"rate": keys["rate"] or _RATES[bisect.bisect(_SIZES, self.size)]}
         self.step, self.done, self.seconds, self.best = 0, 0.0, 0.0, 0
         self.history: list[dict[str, float]] = []
         self.conditions: model.Ranges = {}
