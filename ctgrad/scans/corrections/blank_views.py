@@ -44,7 +44,7 @@ class BlankViews(Correction):
         likeness = (y - y.mean(1, keepdims=True)) @ (usual - usual.mean()) / y.shape[1]
         unlike = likeness <= 0.5 * contrast * usual.std()
         rise = _DARK if self.sample.measured else 2 * np.median(np.ptp(y, axis=1))
-        blank = lost | self._featureless(contrast / max(np.median(contrast), 1e-30))
+        blank = lost | self._featureless(contrast)
         runs, count = label(low - np.percentile(low, 25) > rise)
         for run in (np.flatnonzero(runs == n + 1) for n in range(count)):
             outside = low[[max(run[0] - 1, 0), min(run[-1] + 1, len(y) - 1)]]
@@ -56,10 +56,12 @@ class BlankViews(Correction):
         """A helix also sees air beyond the object's ends, but comes to it gradually."""
         from scipy.ndimage import binary_dilation, label
 
-        runs, _ = label((contrast < 0.02) & (np.median(contrast) > 0))
+        usual = np.median(contrast)
+        faint = contrast < 0.02 * usual
         if self.sample.circular:
-            return runs > 0
-        return np.isin(runs, runs[(runs > 0) & binary_dilation(contrast > 0.5)])
+            return faint
+        runs, _ = label(faint)
+        return np.isin(runs, runs[faint & binary_dilation(contrast > 0.5 * usual)])
 
 
 def _listed(views: tuple[int, ...]) -> str:

@@ -41,7 +41,7 @@ class Scatter(Correction):
             )
         level = torch.zeros_like(y[:, :1, :1])
         if kernel is not None:
-            level = torch.cat([_open_beam(kernel, part) for part in y.split(64)])
+            level = torch.cat([_open_beam(kernel, part, _air(part)) for part in y.split(64)])
         kernel = kernel or Kernel(0, _USUAL * y.shape[-1], aspect)
         some = y.sub_(level)[::step]
         primary = kernel.remove(some)
@@ -112,9 +112,9 @@ def _level(y: Tensor, air: Tensor) -> Tensor:
     return (y * air).sum((1, 2), True) / air.sum((1, 2), True).clamp_min(1)
 
 
-def _open_beam(kernel: Kernel, y: Tensor) -> Tensor:
+def _open_beam(kernel: Kernel, y: Tensor, air: Tensor) -> Tensor:
     """What air reads in each view without the glow, which may have been taken for exposure."""
-    level, air = torch.zeros_like(y[:, :1, :1]), _air(y)
+    level = torch.zeros_like(y[:, :1, :1])
     for _ in range(3):
         level += _level(kernel.remove(y - level), air)
     return level
@@ -138,7 +138,7 @@ def _from_halo(y: Tensor, aspect: float) -> Kernel | None:
             return None
         tried += (strength - tried) / 3  # the whole step overshoots, as the glow hides its source
         kernel = Kernel(tried, math.exp(best.x), aspect)
-        measured = y - _open_beam(kernel, y)
+        measured = y - _open_beam(kernel, y, air)
         primary = kernel.remove(measured)
     return Kernel(strength, math.exp(best.x), aspect) if left < _UNEXPLAINED else None
 

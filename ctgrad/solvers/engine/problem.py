@@ -168,9 +168,8 @@ def check_input(name: str, tensor: Any, shape: tuple[int, ...]) -> None:
         raise InputError(f"{name} of shape {tuple(tensor.shape)} do not fit (..., {str(shape)[1:]}")
     if readable(tensor) and not tensor.isfinite().all():
         bad = (~tensor.isfinite()).nonzero()
+        other_way = " A solver also takes a weight of 0 for such rays." * (name == "sinogram")
         raise InputError(
             f"{len(bad)} values of the {name} are NaN or infinite, the first at index "
-            f"{tuple(bad[0].tolist())}. Replace them."
-            + " A solver also takes a weight of 0 for such rays."
-            * (name == "sinogram")
+            f"{tuple(bad[0].tolist())}. Replace them.{other_way}"
         )
